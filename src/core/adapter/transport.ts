@@ -1,0 +1,216 @@
+import { ClosedError, TransportError, ValidationError } from '../errors.js';
+import { type Logger, loggerRule, resolveLogger } from '../logger.js';
+import { type Message, metadataBytes } from '../message.js';
+import { checkOptions, is, problemsIn, type Rules, refuse } from '../options.js';
+import { subscribeRules } from '../subscribe-rules.js';
+import { type Deferred, deferred, ignore, within } from '../time.js';
+import type {
+  Capabilities,
+  Delivery,
+  PublishOptions,
+  SubscribeOptions,
+  Subscription,
+  Transport,
+} from '../transport.js';
+import { type BaseSubscription, CLOSE_TIMEOUT, type SubscriptionRequest } from './subscription.js';
+
+/** Options that every adapter takes. */
+export interface TransportOptions {
+  /** JSON lines on standard error by default; `false` is silent. */
+  readonly logger?: Logger | false;
+  /** Past this many unconfirmed messages, publishing is refused. 100,000 by default. */
+  readonly maxPendingMessages?: number;
+  /** Past this many unconfirmed payload bytes, publishing is refused. 256 MiB by default. */
+  readonly maxPendingBytes?: number;
+}
+
+/** The rules of {@link TransportOptions} that a URL can carry. */
+export const transportUrlRules = { maxPendingMessages: is.count, maxPendingBytes: is.count };
+
+/** The rules of {@link TransportOptions}. */
+export const transportRules: Rules<TransportOptions> = { ...transportUrlRules, logger: loggerRule };
+
+/** A checked topic and group, with the start position filled in. */
+export type GroupRequest = Pick<SubscriptionRequest, 'topic' | 'group' | 'from'>;
+
+const publishRules: Rules<PublishOptions> = { transient: is.flag };
+
+/** What every adapter does alike: checking calls, bounding the backlog, and closing in order. */
+export abstract class BaseTransport implements Transport {
+  readonly capabilities: Capabilities;
+  protected readonly logger: Logger;
+  readonly #maxPendingMessages: number;
+  readonly #maxPendingBytes: number;
+  readonly #subscriptions = new Set<Subscription>();
+  #pendingMessages = 0;
+  #pendingBytes = 0;
+  #flushed: Deferred<void> | undefined;
+  #closed: Promise<void> | undefined;
+
+  constructor(capabilities: Capabilities, options: TransportOptions) {
+    this.capabilities = Object.freeze(capabilities);
+    this.logger = resolveLogger(options.logger).child({ transport: capabilities.name });
+    this.#maxPendingMessages = options.maxPendingMessages ?? 100_000;
+    this.#maxPendingBytes = options.maxPendingBytes ?? 256 * 2 ** 20;
+  }
+
+  /** Sends one or more checked messages, in order. Settles within the adapter's deadline. */
+  protected abstract send(
+    topic: string,
+    messages: readonly Message[],
+    options: PublishOptions,
+  ): Promise<void>;
+
+  protected abstract createSubscription(request: SubscriptionRequest): BaseSubscription<unknown>;
+
+  /** Creates the topic, and the group if there is one, unless they exist. */
+  protected abstract create(request: GroupRequest): Promise<void>;
+
+  /** Frees sockets and timers, and fails the calls that are still waiting. */
+  protected abstract dispose(): void | Promise<void>;
+
+  /** The most that the message can take of `maxMessageBytes`. */
+  protected sizeOf({ id, metadata, payload }: Message): number {
+    return Buffer.byteLength(id) + metadataBytes(metadata) + payload.length;
+  }
+
+  check(topic: string, message: Message, options?: PublishOptions): void {
+    if (options) checkOptions('publish()', options, publishRules);
+    if (!is.name.accepts(topic)) throw new ValidationError(`A topic must be ${is.name.expected}`);
+    if (!(message?.payload instanceof Uint8Array && message.id && message.metadata)) {
+      throw new ValidationError('Only messages can be published: make one with createMessage()');
+    }
+    const { name, maxMessageBytes } = this.capabilities;
+    if (maxMessageBytes === Number.POSITIVE_INFINITY) return;
+    const size = this.sizeOf(message);
+    if (size > maxMessageBytes) {
+      throw new ValidationError(
+        `A message of ${size} bytes for "${topic}" is over the ${name} limit of ` +
+          `${maxMessageBytes} bytes: send a reference to the data instead`,
+      );
+    }
+  }
+
+  async publish(
+    topic: string,
+    messages: Message | readonly Message[],
+    options?: PublishOptions,
+  ): Promise<void> {
+    this.assertOpen();
+    const batch: readonly Message[] = Array.isArray(messages) ? messages : [messages];
+    const count = batch.length;
+    if (count === 0) return;
+    let bytes = 0;
+    for (const message of batch) {
+      this.check(topic, message, options);
+      bytes += message.payload.length;
+    }
+    this.#admit(count, bytes);
+    try {
+      await this.send(topic, batch, options ?? {});
+    } finally {
+      this.#pendingMessages -= count;
+      this.#pendingBytes -= bytes;
+      if (this.#pendingMessages === 0) this.#flushed?.resolve();
+    }
+  }
+
+  async subscribe(
+    topic: string,
+    onDelivery: (delivery: Delivery) => void,
+    options: SubscribeOptions = {},
+  ): Promise<Subscription> {
+    const problems = problemsIn(options, subscribeRules);
+    if (!is.function.accepts(onDelivery)) problems.push('the second argument must be a function');
+    if (options.group === undefined && !options.transient && !this.capabilities.broadcast) {
+      problems.push(`${this.capabilities.name} cannot broadcast: name a group`);
+    }
+    const request = this.groupRequest('subscribe to', topic, options, problems);
+    const subscription = this.createSubscription({
+      ...request,
+      prefetch: options.prefetch ?? 64,
+      transient: options.transient ?? false,
+      logger: this.logger.child({ topic, group: request.group }),
+      onDelivery,
+      onClosed: () => this.#subscriptions.delete(subscription),
+    });
+    this.#subscriptions.add(subscription);
+    try {
+      await subscription.open();
+      this.assertOpen();
+    } catch (error) {
+      await subscription.close(1000);
+      throw error;
+    }
+    return subscription;
+  }
+
+  async provision(
+    topic: string,
+    options: Pick<SubscribeOptions, 'group' | 'from'> = {},
+  ): Promise<void> {
+    const { group, from } = subscribeRules;
+    const problems = problemsIn(options, { group, from });
+    await this.create(this.groupRequest('provision', topic, options, problems));
+  }
+
+  close(timeout = CLOSE_TIMEOUT): Promise<void> {
+    this.#closed ??= this.#close(timeout);
+    return this.#closed;
+  }
+
+  /** Closes the transport at the end of an `await using` block. */
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.close();
+  }
+
+  protected assertOpen(): void {
+    if (this.#closed) throw new ClosedError(`The ${this.capabilities.name} transport is closed`);
+  }
+
+  /** Refuses the `problems` found so far, and any start position that the broker cannot honour. */
+  protected groupRequest(
+    action: string,
+    topic: string,
+    { group, from, transient }: SubscribeOptions,
+    problems: string[],
+  ): GroupRequest {
+    this.assertOpen();
+    const { name, history, startAtTime } = this.capabilities;
+    if (!is.name.accepts(topic)) problems.push(`the topic must be ${is.name.expected}`);
+    if (transient && from !== undefined && from !== 'latest') {
+      problems.push('from cannot reach into the past of a transient topic');
+    } else if (from instanceof Date && !startAtTime) {
+      problems.push(`from cannot be a time on ${name}`);
+    } else if (from === 'oldest' && group === undefined && !history) {
+      problems.push(`from cannot be "oldest" for a broadcast on ${name}, which keeps no history`);
+    }
+    refuse(`Cannot ${action} ${JSON.stringify(topic)}`, problems);
+    return { topic, group, from: from ?? (group === undefined || transient ? 'latest' : 'oldest') };
+  }
+
+  /** A call that is alone is always let in, so that no batch is too large ever to be sent. */
+  #admit(count: number, bytes: number): void {
+    const full =
+      this.#pendingMessages + count > this.#maxPendingMessages ||
+      this.#pendingBytes + bytes > this.#maxPendingBytes;
+    if (full && this.#pendingMessages > 0) {
+      throw new TransportError(
+        'BACKLOG_FULL',
+        `${this.#pendingMessages} messages (${this.#pendingBytes} bytes) are waiting for ` +
+          `${this.capabilities.name} to confirm them: await earlier publishes, or raise ` +
+          'maxPendingMessages and maxPendingBytes',
+      );
+    }
+    this.#pendingMessages += count;
+    this.#pendingBytes += bytes;
+  }
+
+  async #close(timeout: number): Promise<void> {
+    this.#flushed = deferred();
+    if (this.#pendingMessages === 0) this.#flushed.resolve();
+    const closing = [...this.#subscriptions].map((subscription) => subscription.close(timeout));
+    await within<unknown>(timeout, Promise.all([...closing, this.#flushed.promise]), ignore);
+    await this.dispose();
+  }
+}

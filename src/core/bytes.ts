@@ -1,0 +1,21 @@
+import { isUtf8 } from 'node:buffer';
+import { ValidationError } from './errors.js';
+
+/** The same memory as a Buffer, which is what broker clients take. */
+export function asBuffer(bytes: Uint8Array): Buffer {
+  return Buffer.isBuffer(bytes) ? bytes : Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length);
+}
+
+/** Decodes UTF-8, or throws with the offset of the first bad byte. Never substitutes. */
+export function strictUtf8(bytes: Uint8Array, subject: string): string {
+  const text = asBuffer(bytes).toString();
+  if (!text.includes('\uFFFD') || isUtf8(bytes)) return text;
+
+  const repaired = Buffer.from(text);
+  let at = 0;
+  while (repaired[at] === bytes[at]) at++;
+  while (((repaired[at] ?? 0) & 0xc0) === 0x80) at--;
+  throw new ValidationError(
+    `${subject} is not valid UTF-8 at byte ${at} (0x${bytes[at]?.toString(16)}): send it as UTF-8`,
+  );
+}

@@ -1,0 +1,147 @@
+import { toError, UnprocessableError } from '../errors.js';
+import type { Logger } from '../logger.js';
+import { Keys, type Message, sealMessage } from '../message.js';
+import { ignore, within } from '../time.js';
+import type { Delivery, Subscription, SubscriptionHealth } from '../transport.js';
+import { checkOrder, compose } from './chain.js';
+import { internalsOf } from './context.js';
+import { Dispatcher } from './dispatcher.js';
+import type { Handler, HandlerConfig, Middleware, Publish, PublishMiddleware } from './handler.js';
+import type { Route } from './job.js';
+import { publishOutputs } from './outputs.js';
+
+const DEFAULT_CONCURRENCY = 16;
+const MAX_PREFETCH = 1024;
+/** The time that telling the broker gets even when handlers have used up the whole deadline. */
+export const CLOSE_GRACE = 1000;
+
+/** The state of one handler. */
+export interface HandlerHealth {
+  readonly name: string;
+  readonly group: string | undefined;
+  /** How many messages are being handled. */
+  readonly running: number;
+  /** How many messages are in hand, running or waiting. */
+  readonly held: number;
+  readonly subscriptions: readonly (SubscriptionHealth & { readonly topic: string })[];
+}
+
+/** What a router gives each of its handlers. */
+export interface Surroundings {
+  readonly middleware: readonly Middleware[];
+  readonly publishMiddleware: readonly PublishMiddleware[];
+  readonly logger: Logger;
+}
+
+/** One handler at work: its subscriptions, feeding its dispatcher. */
+export class Consumer {
+  readonly #config: HandlerConfig;
+  readonly #topics: readonly string[];
+  readonly #logger: Logger;
+  readonly #publish: Publish | undefined;
+  readonly #dispatcher: Dispatcher;
+  readonly #subscriptions = new Map<string, Subscription>();
+  #subscribing: Promise<unknown> = Promise.resolve();
+  #stopped: Promise<void> | undefined;
+
+  constructor(config: HandlerConfig, { middleware, publishMiddleware, logger }: Surroundings) {
+    const { name, publisher, concurrency = DEFAULT_CONCURRENCY, prefetch } = config;
+    const chain = [...middleware, ...(config.middleware ?? [])];
+    checkOrder(name, chain);
+    this.#config = config;
+    this.#topics = [...new Set([config.topic].flat())];
+    this.#logger = logger.child({ handler: name });
+    this.#publish = publisher && compose(publishMiddleware, publisher.publish.bind(publisher));
+    this.#dispatcher = new Dispatcher({
+      handler: compose(chain, guarded(config.handler)),
+      concurrency,
+      minPrefetch: prefetch ?? concurrency * 4,
+      maxPrefetch: prefetch ?? Math.max(concurrency * 4, MAX_PREFETCH),
+      onPrefetchChange: (fitting) => {
+        for (const subscription of this.#subscriptions.values()) subscription.setPrefetch(fitting);
+      },
+    });
+  }
+
+  async start(): Promise<void> {
+    const subscribing = this.#topics.map((topic) => this.#subscribe(topic));
+    this.#subscribing = Promise.allSettled(subscribing);
+    await Promise.all(subscribing);
+  }
+
+  stop(timeout: number): Promise<void> {
+    this.#stopped ??= this.#stop(timeout);
+    return this.#stopped;
+  }
+
+  health(): HandlerHealth {
+    const { name, group } = this.#config;
+    const subscriptions = this.#topics.map((topic) => ({
+      topic,
+      ...(this.#subscriptions.get(topic)?.health() ?? { state: 'stopped' as const }),
+    }));
+    const { running, held } = this.#dispatcher;
+    return { name, group, running, held, subscriptions };
+  }
+
+  async #subscribe(topic: string): Promise<void> {
+    const { name, subscriber, group, from, transient, publishTopic } = this.#config;
+    const dispatcher = this.#dispatcher;
+    const route: Route = {
+      handler: name,
+      topic,
+      group,
+      logger: this.#logger.child({ topic }),
+      publish: (outputs, inherited) =>
+        publishOutputs(outputs, inherited, this.#publish, publishTopic),
+    };
+    const onDelivery = (delivery: Delivery): void =>
+      dispatcher.accept(route, delivery, this.#keyOf(delivery.message, route));
+    const { prefetch } = dispatcher;
+    const options = { group, from, transient, prefetch };
+    const subscription = await subscriber.subscribe(topic, onDelivery, options);
+    if (this.#stopped) return subscription.close();
+    this.#subscriptions.set(topic, subscription);
+    if (dispatcher.prefetch !== prefetch) subscription.setPrefetch(dispatcher.prefetch);
+  }
+
+  #keyOf(message: Message, route: Route): string | undefined {
+    const { key } = this.#config;
+    try {
+      return (key ? key(message, route.topic) : message.metadata[Keys.partitionKey]) || undefined;
+    } catch (error) {
+      const fields = { err: toError(error), messageId: message.id };
+      route.logger.warn(fields, 'The key function failed; the message runs without a key');
+      return undefined;
+    }
+  }
+
+  async #stop(timeout: number): Promise<void> {
+    const deadline = performance.now() + timeout;
+    const subscriptions = [...this.#subscriptions.values()];
+    for (const subscription of subscriptions) subscription.stopIntake();
+    const aborted = await this.#dispatcher.drain(timeout);
+    if (aborted > 0) {
+      this.#logger.warn(
+        { aborted },
+        'The shutdown deadline passed; running messages were released',
+      );
+    }
+    const left = Math.max(deadline - performance.now(), CLOSE_GRACE);
+    await Promise.all([
+      ...subscriptions.map((subscription) => subscription.close(left)),
+      within(left, this.#subscribing, ignore),
+    ]);
+  }
+}
+
+/** Gives each attempt its own payload, so that nothing a handler does reaches a retry or poison. */
+function guarded(handler: Handler): Handler {
+  return ({ id, metadata, payload }, ctx) => {
+    const { abortReason, job } = internalsOf(ctx);
+    if (abortReason) throw abortReason;
+    const { defect } = job.delivery;
+    if (defect) throw new UnprocessableError(defect.message, { cause: defect });
+    return handler(sealMessage(id, metadata, Buffer.from(payload)), ctx);
+  };
+}

@@ -1,0 +1,73 @@
+import { UnprocessableError } from '../errors.js';
+import type { Logger } from '../logger.js';
+import { correlationIdOf } from '../scope.js';
+import type { HandlerContext } from './handler.js';
+import type { Job } from './job.js';
+
+/** The context of a job, or of one attempt that can be aborted by itself. */
+export class JobContext implements HandlerContext {
+  readonly job: Job;
+  readonly #parent: JobContext | undefined;
+  // Making a signal costs more than handling a small message, so it is made on first use.
+  #controller: AbortController | undefined;
+  #abortReason: Error | undefined;
+
+  constructor(job: Job, parent?: JobContext) {
+    this.job = job;
+    this.#parent = parent;
+  }
+
+  get handler(): string {
+    return this.job.route.handler;
+  }
+
+  get topic(): string {
+    return this.job.route.topic;
+  }
+
+  get group(): string | undefined {
+    return this.job.route.group;
+  }
+
+  get attempt(): number {
+    return this.job.attempt;
+  }
+
+  get logger(): Logger {
+    return this.job.logger;
+  }
+
+  get correlationId(): string {
+    return correlationIdOf(this.job.delivery.message);
+  }
+
+  get signal(): AbortSignal {
+    if (!this.#controller) {
+      this.#controller = new AbortController();
+      const source = this.#parent?.signal ?? this.job.delivery.signal;
+      const follow = (): void => {
+        const reason = this.abortReason;
+        if (reason) this.abort(reason);
+      };
+      follow();
+      source.addEventListener('abort', follow, { once: true });
+    }
+    return this.#controller.signal;
+  }
+
+  /** Why the result of this work will be ignored, if it will. */
+  get abortReason(): Error | undefined {
+    return this.#abortReason ?? (this.#parent ? this.#parent.abortReason : this.job.interruption);
+  }
+
+  abort(reason: Error): void {
+    this.#abortReason ??= reason;
+    this.#controller?.abort(reason);
+  }
+}
+
+/** The router's own side of a context that came through a user's middleware. */
+export function internalsOf(ctx: HandlerContext): JobContext {
+  if (ctx instanceof JobContext) return ctx;
+  throw new UnprocessableError('A middleware must pass the ctx that it was given on to next()');
+}

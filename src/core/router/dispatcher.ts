@@ -1,0 +1,160 @@
+import { ClosedError, RejectedError, toError } from '../errors.js';
+import { type Deferred, deferred, ignore, within } from '../time.js';
+import type { Delivery } from '../transport.js';
+import { awaitNextAttempt, DEFAULT_DELAYS } from './failure.js';
+import type { Handler } from './handler.js';
+import { Job, type Route, type Slots } from './job.js';
+
+/** How a dispatcher runs its handler. */
+export interface DispatcherOptions {
+  readonly handler: Handler;
+  readonly concurrency: number;
+  readonly minPrefetch: number;
+  readonly maxPrefetch: number;
+  onPrefetchChange(prefetch: number): void;
+}
+
+/** Runs one handler's deliveries: so many at once, one at a time per key, each settled once. */
+export class Dispatcher implements Slots {
+  draining = false;
+  /** How many jobs hold a concurrency slot. */
+  running = 0;
+  prefetch: number;
+  readonly #options: DispatcherOptions;
+  readonly #jobs = new Set<Job>();
+  /** Jobs in the order of delivery that have not yet been offered a slot. */
+  readonly #arrived: Job[] = [];
+  /** Work that had its turn and then waited, for a retry or for its key. It goes first. */
+  readonly #resumed: (() => void)[] = [];
+  /** For each key in use, the jobs behind the one that holds it. */
+  readonly #lanes = new Map<string, Job[]>();
+  #drained: Deferred<void> | undefined;
+
+  constructor(options: DispatcherOptions) {
+    this.#options = options;
+    this.prefetch = options.minPrefetch;
+  }
+
+  /** How many deliveries are in hand, running or not. */
+  get held(): number {
+    return this.#jobs.size;
+  }
+
+  accept(route: Route, delivery: Delivery, key: string | undefined): void {
+    const job = new Job(route, delivery, key, this);
+    this.#jobs.add(job);
+    this.#arrived.push(job);
+    this.#fillSlots();
+  }
+
+  async stepAside(wait: Promise<void>): Promise<void> {
+    this.running--;
+    this.#fillSlots();
+    await wait;
+    await new Promise<void>((resume) => {
+      this.#resumed.push(resume);
+      this.#fillSlots();
+    });
+  }
+
+  /**
+   * Releases what has not started and waits for the rest. At `timeout` it aborts and releases that
+   * too, and gives how many jobs it cut short.
+   */
+  drain(timeout: number): Promise<number> {
+    this.draining = true;
+    this.#drained = deferred();
+    for (const job of this.#jobs) job.wake();
+    this.#fillSlots();
+    if (this.#jobs.size === 0) return Promise.resolve(0);
+    const finished = this.#drained.promise.then(() => 0);
+    return within(timeout, finished, () => {
+      const reason = new ClosedError(`Still running ${timeout} ms after the router began to stop`);
+      for (const job of this.#jobs) job.handBack(0, reason);
+      return this.running;
+    });
+  }
+
+  #fillSlots(): void {
+    // While draining nothing new starts, so what is left needs no slot to be handed back.
+    while (this.running < this.#options.concurrency || this.draining) {
+      const resume = this.#resumed.shift();
+      if (resume) {
+        this.running++;
+        resume();
+        continue;
+      }
+      const job = this.#arrived.shift();
+      if (!job) {
+        this.#fitPrefetch();
+        return;
+      }
+      if (this.#takeKey(job)) {
+        this.running++;
+        void this.#work(job);
+      }
+    }
+  }
+
+  #takeKey(job: Job): boolean {
+    if (job.key === undefined) return true;
+    const lane = this.#lanes.get(job.key);
+    if (lane) lane.push(job);
+    else this.#lanes.set(job.key, []);
+    return !lane;
+  }
+
+  #passKeyOn(key: string): void {
+    const next = this.#lanes.get(key)?.shift();
+    if (next) this.#resumed.push(() => void this.#work(next));
+    else this.#lanes.delete(key);
+  }
+
+  /** Called with slots idle. If intake is full all the same, waiting messages have filled it. */
+  #fitPrefetch(): void {
+    const { minPrefetch, maxPrefetch, onPrefetchChange } = this.#options;
+    let fitting = this.prefetch;
+    if (this.#jobs.size >= fitting) fitting = Math.min(fitting * 2, maxPrefetch);
+    else if (this.#jobs.size < fitting / 4) fitting = Math.max(Math.ceil(fitting / 2), minPrefetch);
+    if (fitting === this.prefetch || this.draining) return;
+    this.prefetch = fitting;
+    onPrefetchChange(fitting);
+  }
+
+  async #work(job: Job): Promise<void> {
+    try {
+      await (this.draining ? job.handBack() : this.#handle(job));
+    } catch (error) {
+      // Either the job was interrupted, or the user's logger threw. The broker has it again.
+      job.handBack(DEFAULT_DELAYS.maxDelay, toError(error));
+    }
+    this.running--;
+    this.#jobs.delete(job);
+    if (job.key !== undefined) this.#passKeyOn(job.key);
+    this.#fillSlots();
+    if (this.#jobs.size === 0) this.#drained?.resolve();
+  }
+
+  /** A failure that no middleware takes care of is retried without end: nothing is dropped. */
+  async #handle(job: Job): Promise<void> {
+    while (!job.interruption) {
+      try {
+        await job.run(this.#options.handler, job.delivery.message, job.context);
+        break;
+      } catch (thrown) {
+        if (job.interruption) return;
+        const err = toError(thrown);
+        if (err instanceof RejectedError) {
+          job.logger.warn({ err }, 'Message rejected');
+          break;
+        }
+        if (!job.delivery.active) {
+          job.logger.error({ err }, 'Message failed after an instant ack; it is gone');
+          return;
+        }
+        await awaitNextAttempt(job, err, DEFAULT_DELAYS).catch(ignore);
+      }
+    }
+    void job.ack();
+  }
+}

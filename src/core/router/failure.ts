@@ -1,0 +1,26 @@
+import { CircuitOpenError, RetryAfterError } from '../errors.js';
+import { backoff } from '../time.js';
+import type { Job } from './job.js';
+
+/** The waits of the default failure policy. */
+export const DEFAULT_DELAYS = { minDelay: 100, maxDelay: 30_000 } as const;
+
+/** Whether the failure says nothing about the message, and so costs it no attempt. */
+export function isFree(error: Error): boolean {
+  return error instanceof CircuitOpenError;
+}
+
+/** Logs and counts a failed attempt, then waits for the next. Throws if the job is interrupted. */
+export function awaitNextAttempt(
+  job: Job,
+  error: Error,
+  { minDelay, maxDelay }: { readonly minDelay: number; readonly maxDelay: number },
+): Promise<void> {
+  const delay =
+    error instanceof RetryAfterError ? error.delay : backoff(job.attempt, minDelay, maxDelay);
+  if (!isFree(error)) {
+    job.logger.warn({ err: error, attempt: job.attempt, delay }, 'Attempt failed; will retry');
+    job.attempt++;
+  }
+  return job.backOff(delay);
+}

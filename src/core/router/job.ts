@@ -1,0 +1,166 @@
+import { ClosedError, MillraceError } from '../errors.js';
+import type { Logger } from '../logger.js';
+import { Keys, type Message, type Metadata } from '../message.js';
+import { correlationIdOf } from '../scope.js';
+import { after } from '../time.js';
+import type { Delivery } from '../transport.js';
+import { JobContext } from './context.js';
+import type { Handler, HandlerContext, Outputs } from './handler.js';
+
+/** An unkeyed message that must wait longer than this waits in the broker, not in memory. */
+const LONGEST_LOCAL_WAIT = 2000;
+
+/** One handler on one topic. */
+export interface Route {
+  readonly handler: string;
+  readonly topic: string;
+  readonly group: string | undefined;
+  readonly logger: Logger;
+  publish(outputs: Outputs, inherited: Metadata | undefined): Promise<void>;
+}
+
+/** What a job needs of its dispatcher. */
+export interface Slots {
+  readonly draining: boolean;
+  /** Gives up the caller's concurrency slot until `wait` is over and a slot is free again. */
+  stepAside(wait: Promise<void>): Promise<void>;
+}
+
+/**
+ * One delivery on its way through a handler's chain, over all its attempts in this process. Once it
+ * is interrupted the message is the broker's again, and nothing more may be done in its name.
+ */
+export class Job {
+  readonly route: Route;
+  readonly delivery: Delivery;
+  readonly key: string | undefined;
+  readonly context: JobContext;
+  attempt: number;
+  /** Metadata that every output gets unless it has its own. */
+  inherited: Metadata | undefined;
+  /** Set once a poison copy is confirmed. */
+  poisonedBy: Error | undefined;
+  readonly #slots: Slots;
+  #acked = false;
+  #interruption: Error | undefined;
+  #logger: Logger | undefined;
+  #sleepers: Set<() => void> | undefined;
+  #afterAttempt: ((succeeded: boolean) => Promise<void>)[] | undefined;
+
+  constructor(route: Route, delivery: Delivery, key: string | undefined, slots: Slots) {
+    this.route = route;
+    this.delivery = delivery;
+    this.key = key;
+    this.attempt = delivery.attempt;
+    this.#slots = slots;
+    this.context = new JobContext(this);
+  }
+
+  get logger(): Logger {
+    const { message } = this.delivery;
+    this.#logger ??= this.route.logger.child({
+      messageId: message.id,
+      correlationId: correlationIdOf(message),
+      causationId: message.metadata[Keys.causationId],
+      requestId: message.metadata[Keys.requestId],
+      traceId: message.metadata[Keys.traceparent]?.split('-')[1],
+    });
+    return this.#logger;
+  }
+
+  /** Why the message is no longer this job's to handle, if it is not. */
+  get interruption(): Error | undefined {
+    if (this.#acked || this.delivery.active) return this.#interruption;
+    return this.#interruption ?? this.delivery.signal.reason;
+  }
+
+  /** Calls `next` and publishes what it returns, so that both fail as one attempt. */
+  async run(next: Handler, message: Message, ctx: HandlerContext): Promise<void> {
+    const outerHooks = this.#afterAttempt?.length ?? 0;
+    let succeeded = false;
+    try {
+      const outputs = await next(message, ctx);
+      if (this.interruption) throw this.interruption;
+      if (outputs !== undefined) await this.route.publish(outputs, this.inherited);
+      succeeded = this.poisonedBy === undefined;
+    } finally {
+      if (this.#afterAttempt) {
+        for (const hook of this.#afterAttempt.splice(outerHooks)) await hook(succeeded);
+      }
+    }
+  }
+
+  /** Calls `hook`, which must not reject, once the current attempt and its publishing are over. */
+  afterAttempt(hook: (succeeded: boolean) => Promise<void>): void {
+    this.#afterAttempt ??= [];
+    this.#afterAttempt.push(hook);
+  }
+
+  /**
+   * Waits for the next attempt, keeping the key but no concurrency slot. Throws if the message goes
+   * back to the broker instead.
+   */
+  async backOff(delay: number): Promise<void> {
+    const mayLeave = this.key === undefined && !this.#acked;
+    if (mayLeave && delay > LONGEST_LOCAL_WAIT) throw this.handBack(delay);
+    const due = performance.now() + delay;
+    await this.#slots.stepAside(this.#sleep(delay));
+    // A keyed message must not come back later than the ones released behind it.
+    this.#leaveIfStopping(mayLeave ? due - performance.now() : 0);
+  }
+
+  /** Waits in its slot. Throws, with the message released, if the router stops meanwhile. */
+  async hold(delay: number): Promise<void> {
+    await this.#sleep(delay);
+    this.#leaveIfStopping(0);
+  }
+
+  /** Ends the job's waits, because the router is stopping. */
+  wake(): void {
+    if (!this.#acked) for (const wake of this.#sleepers ?? []) wake();
+  }
+
+  ack(): Promise<void> {
+    this.#acked = this.#acked || this.delivery.active;
+    return this.delivery.ack();
+  }
+
+  /** Returns the message to the broker with its attempts so far. Gives the error to unwind with. */
+  handBack(delay = 0, reason?: Error): Error {
+    const interruption =
+      this.interruption ??
+      reason ??
+      new MillraceError('HANDED_BACK', 'The message went back to the broker');
+    this.#interruption = interruption;
+    this.context.abort(interruption);
+    if (delay <= 0 && this.attempt === this.delivery.attempt) void this.delivery.release();
+    else void this.delivery.retry(Math.max(0, Math.ceil(delay)), this.attempt);
+    for (const wake of this.#sleepers ?? []) wake();
+    return interruption;
+  }
+
+  #leaveIfStopping(delay: number): void {
+    if (this.interruption) throw this.interruption;
+    if (this.#slots.draining && !this.#acked) {
+      throw this.handBack(delay, new ClosedError('The router is stopping'));
+    }
+  }
+
+  #sleep(delay: number): Promise<void> {
+    if (this.interruption || (this.#slots.draining && !this.#acked)) return Promise.resolve();
+    this.#sleepers ??= new Set();
+    const sleepers = this.#sleepers;
+    const lease = this.delivery.signal;
+    return new Promise((resolve) => {
+      const cancel = after(delay, wake);
+      sleepers.add(wake);
+      lease.addEventListener('abort', wake);
+      function wake(): void {
+        cancel();
+        sleepers.delete(wake);
+        lease.removeEventListener('abort', wake);
+        resolve();
+      }
+    });
+  }
+}

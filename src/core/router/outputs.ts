@@ -1,0 +1,53 @@
+import { UnprocessableError } from '../errors.js';
+import { type Message, type Metadata, withMetadata } from '../message.js';
+import type { AddressedMessage, Outputs, Publish } from './handler.js';
+
+/**
+ * Publishes a handler's outputs in order, one call per run of outputs with the same destination. So
+ * a reply, which comes last, leaves only once the events before it are confirmed.
+ */
+export async function publishOutputs(
+  outputs: Outputs,
+  inherited: Metadata | undefined,
+  publish: Publish | undefined,
+  publishTopic: string | undefined,
+): Promise<void> {
+  // An arrow function may return any value by accident; only a lone message is surely a mistake.
+  if (!Array.isArray(outputs)) {
+    if (!isMessage(outputs)) return;
+    throw new UnprocessableError('A handler must return its outputs in an array: return [message]');
+  }
+  const addressed = outputs.map((output) => address(output, publishTopic));
+  let batch: Message[] = [];
+  for (const [at, { topic, message, options }] of addressed.entries()) {
+    if (!publish) throw new UnprocessableError('A handler with outputs needs a publisher');
+    batch.push(inherit(message, inherited));
+    const next = addressed[at + 1];
+    if (next?.topic === topic && next.options === options) continue;
+    await publish(topic, batch, options);
+    batch = [];
+  }
+}
+
+function isMessage(value: unknown): value is Message {
+  return (value as Partial<Message> | undefined)?.payload instanceof Uint8Array;
+}
+
+function address(output: Message | AddressedMessage, topic: string | undefined): AddressedMessage {
+  if (!isMessage(output)) {
+    if (isMessage(output?.message)) return output;
+    throw new UnprocessableError('An output must be a message, or { topic, message }');
+  }
+  if (topic !== undefined) return { topic, message: output };
+  throw new UnprocessableError('A handler that returns bare messages needs a publishTopic');
+}
+
+function inherit(message: Message, inherited: Metadata | undefined): Message {
+  let missing: Record<string, string> | undefined;
+  for (const key in inherited) {
+    if (message.metadata[key]) continue;
+    missing ??= {};
+    missing[key] = inherited[key] as string;
+  }
+  return missing ? withMetadata(message, missing) : message;
+}
