@@ -43,7 +43,6 @@ export class TransportError extends MillraceError {
   override readonly name: string = 'TransportError';
   declare readonly code: TransportErrorCode;
 
-  // biome-ignore lint/complexity/noUselessConstructor: it narrows the type of `code`
   constructor(code: TransportErrorCode, message: string, options?: ErrorOptions) {
     super(code, message, options);
   }

@@ -103,3 +103,15 @@ export function refuse(subject: string, problems: readonly string[]): void {
 export function checkOptions<T>(owner: string, options: T, rules: Rules<T>): void {
   refuse(`Invalid options for ${owner}`, problemsIn(options, rules as Record<string, Rule>));
 }
+
+/** Lays options over defaults. Later ones win, and `undefined` is as good as absent. */
+export function overlay<Defaults extends object, Given extends object>(
+  defaults: Defaults,
+  fromUrl: object | undefined,
+  given: Given,
+): Defaults & Given {
+  const set = [fromUrl ?? {}, given]
+    .flatMap(Object.entries)
+    .filter(([, value]) => value !== undefined);
+  return { ...defaults, ...(Object.fromEntries(set) as Given) };
+}

@@ -1,12 +1,13 @@
 import { MillraceError, toError } from '../errors.js';
 import type { Logger } from '../logger.js';
 import { checkOptions, is } from '../options.js';
-import { after, backoff, type Deferred, deferred, ignore, sleep, within } from '../time.js';
+import { after, backoff, type Deferred, deferred, sleep, within } from '../time.js';
 import type { Delivery, StartPosition, Subscription, SubscriptionHealth } from '../transport.js';
 import { DONE, type Lender, Loan, type Outcome, type Received } from './delivery.js';
 
 /** How long closing may take, by default. */
 export const CLOSE_TIMEOUT = 5000;
+const PROBE_INTERVAL = 1000;
 
 /** A checked call to `subscribe`, with its defaults filled in. */
 export interface SubscriptionRequest {
@@ -173,10 +174,15 @@ export abstract class BaseSubscription<Receipt> implements Subscription, Lender<
     }
   }
 
-  /** Resolves once there may be room, intake has stopped, or `timeout` has passed. */
-  protected async roomFreed(timeout: number): Promise<void> {
+  /**
+   * Resolves once there may be room, or intake has stopped. After a second without either it calls
+   * `probe` instead, so that health tells the truth while intake is full too.
+   */
+  protected async awaitRoom(probe: () => Promise<unknown>): Promise<void> {
+    if (this.intake.aborted) return;
     this.#vacancy ??= deferred();
-    await within(timeout, this.#vacancy.promise, ignore);
+    const freed = this.#vacancy.promise.then(() => true);
+    if (!(await within(PROBE_INTERVAL, freed, () => false))) await probe();
     // Let the rest of this turn's settlements add to the room, so that reads stay large.
     await new Promise((resolve) => process.nextTick(resolve));
   }

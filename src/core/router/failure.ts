@@ -1,4 +1,4 @@
-import { CircuitOpenError, RetryAfterError } from '../errors.js';
+import { CircuitOpenError, RejectedError, RetryAfterError, UnprocessableError } from '../errors.js';
 import { backoff } from '../time.js';
 import type { Job } from './job.js';
 
@@ -8,6 +8,11 @@ export const DEFAULT_DELAYS = { minDelay: 100, maxDelay: 30_000 } as const;
 /** Whether the failure says nothing about the message, and so costs it no attempt. */
 export function isFree(error: Error): boolean {
   return error instanceof CircuitOpenError;
+}
+
+/** Whether the error is a verdict on the message, which no further attempt would change. */
+export function isFinal(error: Error): boolean {
+  return error instanceof UnprocessableError || error instanceof RejectedError;
 }
 
 /** Logs and counts a failed attempt, then waits for the next. Throws if the job is interrupted. */

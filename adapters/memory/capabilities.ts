@@ -1,0 +1,15 @@
+import type { Capabilities } from '../../src/core/transport.js';
+
+/** What the memory transport promises. */
+export const CAPABILITIES: Capabilities = {
+  name: 'memory',
+  durable: false,
+  history: true,
+  startAtTime: true,
+  groups: true,
+  broadcast: true,
+  ordered: true,
+  partitioned: false,
+  countsDeliveries: false,
+  maxMessageBytes: Number.POSITIVE_INFINITY,
+};

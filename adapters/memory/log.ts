@@ -1,0 +1,110 @@
+import type { Message } from '../../src/core/message.js';
+import type { StartPosition } from '../../src/core/transport.js';
+
+/** How many messages that every group has read are kept for groups to come. */
+const HISTORY = 10_000;
+
+/** A message at its place in a topic. */
+export interface Entry {
+  readonly offset: number;
+  readonly time: number;
+  readonly message: Message;
+}
+
+/** An entry on its way to a member of a group. */
+export interface Offer {
+  readonly entry: Entry;
+  readonly attempt: number;
+  /** On the clock of `performance.now()`; 0 is at once. */
+  readonly due: number;
+}
+
+/** One group's place in a log, and the entries that its members have handed back. */
+export class Group {
+  /** How each member is told that there may be work. */
+  readonly members = new Set<() => void>();
+  cursor: number;
+  readonly #log: Log;
+  /** By due time, then by offset. */
+  readonly #returned: Offer[] = [];
+
+  constructor(log: Log, cursor: number) {
+    this.#log = log;
+    this.cursor = cursor;
+  }
+
+  /** When the first entry that was handed back is due. */
+  get nextDue(): number | undefined {
+    return this.#returned[0]?.due;
+  }
+
+  take(): Offer | undefined {
+    const due = this.nextDue;
+    if (due !== undefined && due <= performance.now()) return this.#returned.shift();
+    const entry = this.#log.at(this.cursor);
+    if (!entry) return undefined;
+    this.cursor++;
+    return { entry, attempt: 1, due: 0 };
+  }
+
+  putBack(offer: Offer): void {
+    const before = this.#returned.findLastIndex(
+      ({ due, entry }) =>
+        due < offer.due || (due === offer.due && entry.offset < offer.entry.offset),
+    );
+    this.#returned.splice(before + 1, 0, offer);
+    this.wake();
+  }
+
+  wake(): void {
+    for (const wake of this.members) wake();
+  }
+}
+
+/** One topic: its entries in order, and its groups. A broadcast is a group whose name is a symbol. */
+export class Log {
+  readonly groups = new Map<string | symbol, Group>();
+  readonly #history: number;
+  #entries: Entry[] = [];
+  #first = 0;
+
+  constructor(transient: boolean) {
+    this.#history = transient ? 0 : HISTORY;
+  }
+
+  at(offset: number): Entry | undefined {
+    return this.#entries[offset - this.#first];
+  }
+
+  append(message: Message): void {
+    const offset = this.#first + this.#entries.length;
+    this.#entries.push({ offset, time: Date.now(), message });
+    for (const group of this.groups.values()) group.wake();
+    if (offset % 1024 === 0) this.#trim();
+  }
+
+  /** The group of that name, which starts at `from` if it is new. */
+  group(name: string | symbol, from: StartPosition): Group {
+    let group = this.groups.get(name);
+    if (!group) {
+      const since = from === 'oldest' ? 0 : from === 'latest' ? Infinity : from.getTime();
+      const skipped = this.#entries.findLastIndex(({ time }) => time < since) + 1;
+      group = new Group(this, this.#first + skipped);
+      this.groups.set(name, group);
+    }
+    return group;
+  }
+
+  /** A topic that no group reads keeps everything: it may be a poison topic. */
+  #trim(): void {
+    const isRead =
+      this.#history === 0 || [...this.groups.keys()].some((name) => typeof name === 'string');
+    if (!isRead) return;
+    const slowest = Math.min(...[...this.groups.values()].map(({ cursor }) => cursor));
+    const spent = slowest - this.#history - this.#first;
+    // Copying only when half is spent keeps the cost per message constant.
+    if (spent < this.#entries.length / 2) return;
+    this.#entries = this.#entries.slice(spent);
+    this.#first += spent;
+  }
+}

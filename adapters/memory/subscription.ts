@@ -1,0 +1,63 @@
+import { setImmediate } from 'node:timers/promises';
+import { DONE, type Loan, type Outcome } from '../../src/core/adapter/delivery.js';
+import { BaseSubscription, type SubscriptionRequest } from '../../src/core/adapter/subscription.js';
+import { after, ignore } from '../../src/core/time.js';
+import type { Entry, Group } from './log.js';
+
+/** One member of a group. While idle it holds no timer, so it keeps no process alive. */
+export class MemorySubscription extends BaseSubscription<Entry> {
+  readonly #group: Group;
+  readonly #onLeft: () => void;
+  #resume: () => void = ignore;
+  readonly #wake = (): void => this.#resume();
+
+  constructor(request: SubscriptionRequest, group: Group, onLeft: () => void) {
+    super(request);
+    this.#group = group;
+    this.#onLeft = onLeft;
+    group.members.add(this.#wake);
+    this.intake.addEventListener('abort', this.#wake);
+  }
+
+  override setPrefetch(prefetch: number): void {
+    super.setPrefetch(prefetch);
+    this.#wake();
+  }
+
+  protected async prepare(): Promise<void> {}
+
+  protected async consume(): Promise<void> {
+    // Handlers that feed each other must not starve timers and I/O.
+    await setImmediate();
+    for (let budget = this.room; budget > 0 && this.room > 0; budget--) {
+      const offer = this.#group.take();
+      if (!offer) return this.#idle(this.#group.nextDue);
+      this.deliver(offer.entry, offer.entry, offer.attempt);
+    }
+    if (this.room <= 0) await this.#idle(undefined);
+  }
+
+  protected settle({ receipt }: Loan<Entry>, outcome: Outcome): Promise<void> {
+    if (outcome.kind !== 'ack') {
+      const due = outcome.delay > 0 ? performance.now() + outcome.delay : 0;
+      this.#group.putBack({ entry: receipt, attempt: outcome.attempt, due });
+    }
+    this.#wake();
+    return DONE;
+  }
+
+  protected override dispose(): void {
+    this.#group.members.delete(this.#wake);
+    this.#onLeft();
+  }
+
+  async #idle(until: number | undefined): Promise<void> {
+    if (this.intake.aborted) return;
+    const cancel = until === undefined ? ignore : after(until - performance.now(), this.#wake);
+    await new Promise<void>((resume) => {
+      this.#resume = resume;
+    });
+    this.#resume = ignore;
+    cancel();
+  }
+}

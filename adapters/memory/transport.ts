@@ -1,0 +1,69 @@
+import { setImmediate } from 'node:timers/promises';
+import { DONE } from '../../src/core/adapter/delivery.js';
+import type { SubscriptionRequest } from '../../src/core/adapter/subscription.js';
+import {
+  BaseTransport,
+  type GroupRequest,
+  type TransportOptions,
+} from '../../src/core/adapter/transport.js';
+import type { Message } from '../../src/core/message.js';
+import type { PublishOptions } from '../../src/core/transport.js';
+import { CAPABILITIES } from './capabilities.js';
+import { Log } from './log.js';
+import { MemorySubscription } from './subscription.js';
+
+/** A loop of awaited publishes lets consumers and timers run this often. */
+const PUBLISHES_PER_TURN = 1024;
+
+/** The topics that transports of one name share. */
+export class MemoryBroker {
+  readonly topics = new Map<string, Log>();
+  readonly transientTopics = new Map<string, Log>();
+
+  log(topic: string, transient: boolean): Log {
+    const logs = transient ? this.transientTopics : this.topics;
+    const log = logs.get(topic) ?? new Log(transient);
+    logs.set(topic, log);
+    return log;
+  }
+}
+
+/** A transport whose broker lives in this process. */
+export class MemoryTransport extends BaseTransport {
+  readonly #broker: MemoryBroker;
+  #publishes = 0;
+
+  constructor(broker: MemoryBroker, options: TransportOptions) {
+    super(CAPABILITIES, options);
+    this.#broker = broker;
+  }
+
+  protected send(
+    topic: string,
+    messages: readonly Message[],
+    options: PublishOptions,
+  ): Promise<void> {
+    const broker = this.#broker;
+    const log = options.transient ? broker.transientTopics.get(topic) : broker.log(topic, false);
+    for (const message of messages) log?.append(message);
+    return ++this.#publishes % PUBLISHES_PER_TURN === 0 ? setImmediate() : DONE;
+  }
+
+  protected createSubscription(request: SubscriptionRequest): MemorySubscription {
+    const { topic, transient, from } = request;
+    const name = request.group ?? Symbol('broadcast');
+    const log = this.#broker.log(topic, transient);
+    const group = log.group(name, from);
+    return new MemorySubscription(request, group, () => {
+      const isTemporary = transient || typeof name === 'symbol';
+      if (isTemporary && group.members.size === 0) log.groups.delete(name);
+      if (transient && log.groups.size === 0) this.#broker.transientTopics.delete(topic);
+    });
+  }
+
+  protected async create({ topic, group, from }: GroupRequest): Promise<void> {
+    if (group !== undefined) this.#broker.log(topic, false).group(group, from);
+  }
+
+  protected dispose(): void {}
+}

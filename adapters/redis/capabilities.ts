@@ -1,0 +1,15 @@
+import type { Capabilities } from '../../src/core/transport.js';
+
+/** What Redis Streams promise. */
+export const CAPABILITIES: Capabilities = {
+  name: 'redis',
+  durable: true,
+  history: true,
+  startAtTime: true,
+  groups: true,
+  broadcast: true,
+  ordered: true,
+  partitioned: false,
+  countsDeliveries: true,
+  maxMessageBytes: 512 * 2 ** 20,
+};

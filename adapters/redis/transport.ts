@@ -1,0 +1,112 @@
+import type { SubscriptionRequest } from '../../src/core/adapter/subscription.js';
+import { BaseTransport, type GroupRequest } from '../../src/core/adapter/transport.js';
+import { WriteQueue } from '../../src/core/adapter/write-queue.js';
+import { asBuffer } from '../../src/core/bytes.js';
+import type { Message } from '../../src/core/message.js';
+import type { PublishOptions } from '../../src/core/transport.js';
+import { BroadcastSubscription } from './broadcast-subscription.js';
+import { CAPABILITIES } from './capabilities.js';
+import type { Client, ClientSource } from './clients.js';
+import { Connection } from './connection.js';
+import { startId } from './entries.js';
+import { createGroup } from './group-scripts.js';
+import { GroupSubscription } from './group-subscription.js';
+import { streamKey } from './keys.js';
+import { Member } from './member.js';
+import type { Settings } from './options.js';
+
+/** The arguments of one XADD. */
+type Addition = (string | number | Buffer)[];
+
+/** Redis Streams: a stream per topic, and a consumer group per group. */
+export class RedisTransport extends BaseTransport {
+  readonly #source: ClientSource;
+  readonly #settings: Settings;
+  readonly #maxLengths: ReadonlyMap<string, number>;
+  /** Carries everything but blocking reads. */
+  readonly #shared: Connection;
+  readonly #additions: WriteQueue<Addition>;
+
+  constructor(source: ClientSource, settings: Settings) {
+    super(CAPABILITIES, settings);
+    this.#source = source;
+    this.#settings = settings;
+    this.#maxLengths = new Map(Object.entries(settings.maxLength ?? {}));
+    this.#shared = new Connection(source, settings.timeout);
+    this.#additions = new WriteQueue({
+      timeout: settings.timeout,
+      maxItems: 1000,
+      maxBytes: 4 * 2 ** 20,
+      write: (_, additions, timeout) =>
+        this.#shared.run((client) => add(client, additions), timeout),
+    });
+  }
+
+  /** Resolves once Redis has answered, so that a wrong address or password shows at once. */
+  async open(): Promise<void> {
+    await this.#shared.run((client) => client.ping());
+  }
+
+  protected send(
+    topic: string,
+    messages: readonly Message[],
+    options: PublishOptions,
+  ): Promise<void> {
+    const { keyPrefix, marshaler } = this.#settings;
+    const stream = streamKey(keyPrefix, topic, options.transient ?? false);
+    const maxLength = this.#maxLengths.get(topic);
+    const head: Addition = [stream];
+    if (options.transient) head.push('NOMKSTREAM');
+    if (maxLength !== undefined) head.push('MAXLEN', '~', maxLength);
+    const additions = messages.map((message) => {
+      const addition = [...head, '*'];
+      const fields = marshaler.marshal(message, topic);
+      for (const name in fields) {
+        const value = fields[name] as string | Uint8Array;
+        addition.push(name, typeof value === 'string' ? value : asBuffer(value));
+      }
+      return addition;
+    });
+    return this.#additions.pushAll(stream, additions, sizeOf);
+  }
+
+  protected createSubscription(
+    request: SubscriptionRequest,
+  ): GroupSubscription | BroadcastSubscription {
+    const reader = new Connection(this.#source, this.#settings.timeout);
+    return request.group === undefined && !request.transient
+      ? new BroadcastSubscription(request, this.#settings, reader)
+      : new GroupSubscription(request, this.#settings, this.#shared, reader);
+  }
+
+  /** A stream needs no creating: its first entry does that. */
+  protected async create({ topic, group, from }: GroupRequest): Promise<void> {
+    if (group === undefined) return;
+    const member = new Member(this.#settings.keyPrefix, topic, group, false);
+    await member.run(this.#shared, createGroup, [startId(from), 0]);
+  }
+
+  protected dispose(): void {
+    this.#additions.close();
+    this.#shared.close();
+  }
+}
+
+function sizeOf(addition: Addition): number {
+  let bytes = 0;
+  for (const part of addition) if (typeof part !== 'number') bytes += part.length;
+  return bytes;
+}
+
+async function add(client: Client, additions: Addition[]): Promise<void> {
+  if (additions.length === 1) return void (await client.call('xadd', additions[0] as Addition));
+  const pipeline = client.pipeline();
+  for (const addition of additions) pipeline.call('xadd', addition);
+  const results = (await pipeline.exec()) ?? [];
+  const failure = results.find(([error]) => error)?.[0];
+  if (!failure) return;
+  // A refusal says that nothing was stored, which is not so if a part got through.
+  throw results.every(([error]) => error?.name === 'ReplyError')
+    ? failure
+    : new Error(failure.message);
+}

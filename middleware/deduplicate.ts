@@ -1,0 +1,62 @@
+import type { DeduplicationStore } from '../src/core/deduplication-store.js';
+import { toError } from '../src/core/errors.js';
+import type { Message } from '../src/core/message.js';
+import { checkOptions, is } from '../src/core/options.js';
+import { internalsOf } from '../src/core/router/context.js';
+import type { Middleware } from '../src/core/router/handler.js';
+import { memoryDeduplicationStore } from './memory-deduplication-store.js';
+
+/** Options of {@link deduplicate}. */
+export interface DeduplicateOptions {
+  /** In this process's memory by default. */
+  readonly store?: DeduplicationStore;
+  /** How long a handled message is remembered. 1 hour by default. */
+  readonly ttl?: number;
+  /** What makes two messages the same. Their id, by default and when this gives nothing. */
+  readonly key?: (message: Message) => string | undefined;
+}
+
+/** How soon a duplicate looks again while its twin is being handled. */
+const TWIN_WAIT = 20;
+
+/**
+ * Acks a message that its group has already handled, without calling the handler. A message is
+ * remembered only once it has succeeded and its outputs are confirmed, so a failure is never
+ * skipped. Two processes that get twins at the same moment may both handle them.
+ */
+export function deduplicate(options: DeduplicateOptions = {}): Middleware {
+  checkOptions('deduplicate()', options, {
+    store: is.withMethods('a store with has and add', 'has', 'add'),
+    ttl: is.timeout,
+    key: is.function,
+  });
+  const { store = memoryDeduplicationStore(), ttl = 3_600_000, key: keyOf } = options;
+  const running = new Set<string>();
+
+  return (next) => async (message, ctx) => {
+    const context = internalsOf(ctx);
+    // Stores keep this key, so its recipe is fixed.
+    const key = JSON.stringify([
+      ctx.group ?? ctx.handler,
+      ctx.topic,
+      keyOf?.(message) || message.id,
+    ]);
+    while (running.has(key) && !context.abortReason) await context.job.backOff(TWIN_WAIT);
+    if (context.abortReason) throw context.abortReason;
+
+    let isNew = false;
+    running.add(key);
+    context.job.afterAttempt(async (succeeded) => {
+      try {
+        if (succeeded && isNew) await store.add(key, ttl);
+      } catch (error) {
+        ctx.logger.warn({ err: toError(error) }, 'Handled, but not remembered for deduplication');
+      } finally {
+        running.delete(key);
+      }
+    });
+    isNew = !(await store.has(key));
+    if (isNew) return next(message, ctx);
+    ctx.logger.debug('Duplicate skipped');
+  };
+}

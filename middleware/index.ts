@@ -1,0 +1,15 @@
+export type { DeduplicationStore } from '../src/core/deduplication-store.js';
+export { type CircuitBreakerOptions, circuitBreaker } from './circuit-breaker.js';
+export { correlation } from './correlation.js';
+export { type DeduplicateOptions, deduplicate } from './deduplicate.js';
+export { type ErrorMatcher, ignoreErrors } from './ignore-errors.js';
+export { instantAck } from './instant-ack.js';
+export { type LoggingOptions, logging } from './logging.js';
+export {
+  type MemoryDeduplicationStoreOptions,
+  memoryDeduplicationStore,
+} from './memory-deduplication-store.js';
+export { type PoisonOptions, poison } from './poison.js';
+export { type RetryOptions, retry } from './retry.js';
+export { type ThrottleOptions, throttle } from './throttle.js';
+export { timeout } from './timeout.js';

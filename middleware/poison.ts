@@ -1,0 +1,69 @@
+import { RejectedError, reasonOf, toError } from '../src/core/errors.js';
+import { type Message, withMetadata } from '../src/core/message.js';
+import { checkOptions, is } from '../src/core/options.js';
+import { withRole } from '../src/core/router/chain.js';
+import { internalsOf } from '../src/core/router/context.js';
+import { isFree } from '../src/core/router/failure.js';
+import type { HandlerContext, Middleware } from '../src/core/router/handler.js';
+import type { Publisher } from '../src/core/transport.js';
+
+/** Options of {@link poison}. */
+export interface PoisonOptions {
+  readonly publisher: Publisher;
+  /** Where failed messages are kept. */
+  readonly topic: string;
+}
+
+/** The bytes that a message must leave free under a broker's limit, for its poison metadata. */
+export const POISON_HEADROOM = 2048;
+
+/**
+ * Moves a message that failed to a topic of its own, byte for byte, with the cause in its metadata.
+ * The message is acked only once that copy is confirmed. Put it before `retry()`.
+ */
+export function poison(options: PoisonOptions): Middleware {
+  checkOptions('poison()', options, {
+    publisher: is.required(is.withMethods('a transport or another publisher', 'publish')),
+    topic: is.required(is.name),
+  });
+  const { publisher, topic } = options;
+
+  /** A long reason must not be what makes the copy too large for the broker. */
+  function fittingCopy(original: Message, ctx: HandlerContext, reason: string): Message {
+    const copy = poisonCopy(original, ctx, reason);
+    try {
+      publisher.check?.(topic, copy);
+      return copy;
+    } catch {
+      return poisonCopy(original, ctx, reason.slice(0, 80).toWellFormed());
+    }
+  }
+
+  return withRole('poison', (next) => async (message, ctx) => {
+    const { job } = internalsOf(ctx);
+    try {
+      await job.run(next, message, ctx);
+    } catch (thrown) {
+      const err = toError(thrown);
+      // A handler of the poison topic itself would feed on its own failures without end.
+      const passesOn = err instanceof RejectedError || isFree(err) || ctx.topic === topic;
+      if (job.interruption || passesOn) throw err;
+      await publisher.publish(topic, fittingCopy(job.delivery.message, ctx, reasonOf(err)));
+      job.poisonedBy = err;
+      ctx.logger.error({ err, attempts: ctx.attempt, poisonTopic: topic }, 'Message poisoned');
+    }
+  });
+}
+
+/** These keys are a stored format, whose version is `_millrace_poison`. The first four are Watermill's. */
+function poisonCopy(original: Message, ctx: HandlerContext, reason: string): Message {
+  return withMetadata(original, {
+    reason_poisoned: reason,
+    topic_poisoned: ctx.topic,
+    handler_poisoned: ctx.handler,
+    subscriber_poisoned: 'millrace',
+    _millrace_poison: '1',
+    _millrace_group: ctx.group ?? '',
+    _millrace_attempts: String(ctx.attempt),
+  });
+}

@@ -1,0 +1,80 @@
+/// <reference lib="esnext.disposable" preserve="true" />
+
+export type { RetryOptions } from '../middleware/retry.js';
+export type { Codec, CodecContext, Encoded, Schema } from './contracts/codec.js';
+export {
+  type CommandContract,
+  type CommandOptions,
+  type Contract,
+  type ContractOptions,
+  command,
+  type DataOf,
+  type EventContract,
+  type EventOptions,
+  event,
+  type QueryContract,
+  type QueryOptions,
+  query,
+  type RequestContract,
+} from './contracts/contract.js';
+export { json } from './contracts/json.js';
+export { bytes, text } from './contracts/raw.js';
+export {
+  CircuitOpenError,
+  ClosedError,
+  CommandFailedError,
+  ConfigError,
+  HandlerTimeoutError,
+  MillraceError,
+  RejectedError,
+  ReplyTimeoutError,
+  RetryAfterError,
+  TransportError,
+  type TransportErrorCode,
+  UnprocessableError,
+  ValidationError,
+} from './core/errors.js';
+export type { Logger, LogLevel } from './core/logger.js';
+export { createMessage, type Message, type MessageOptions, type Metadata } from './core/message.js';
+export type { HandlerHealth } from './core/router/consumer.js';
+export type {
+  AddressedMessage,
+  Handler,
+  HandlerConfig,
+  HandlerContext,
+  Middleware,
+  Outputs,
+  Publish,
+  PublishMiddleware,
+} from './core/router/handler.js';
+export {
+  type Health,
+  type Registration,
+  Router,
+  type RouterOptions,
+} from './core/router/router.js';
+export type {
+  Capabilities,
+  Delivery,
+  Publisher,
+  PublishOptions,
+  StartPosition,
+  SubscribeOptions,
+  Subscriber,
+  Subscription,
+  SubscriptionHealth,
+  Transport,
+} from './core/transport.js';
+export { type ConnectOptions, connect } from './service/connect.js';
+export type { Context } from './service/context.js';
+export { createService } from './service/create-service.js';
+export type {
+  DefaultMiddleware,
+  EventHandlerOptions,
+  HandlerOptions,
+  Limits,
+  RequestOptions,
+  SendOptions,
+  ServiceOptions,
+} from './service/options.js';
+export type { Service } from './service/service.js';

@@ -1,0 +1,33 @@
+import { readMemoryUrl } from '../../adapters/memory/url.js';
+import { readRedisUrl } from '../../adapters/redis/url.js';
+import type { Logger } from '../core/logger.js';
+import type { Transport } from '../core/transport.js';
+
+/** What opens a transport from a URL. */
+export type Connect = (options: { url: string; logger?: Logger | false }) => Promise<Transport>;
+
+/** How one broker's URLs are checked and opened. */
+export interface Adapter {
+  readonly schemes: readonly string[];
+  /** The client packages, as `npm install` takes them. */
+  readonly packages: string;
+  /** Needs no client, so that a URL is checked before anything is loaded. */
+  readUrl(url: string): { readonly problems: readonly string[] };
+  load(): Promise<Connect>;
+}
+
+/** Every adapter that a URL can name. */
+export const ADAPTERS: readonly Adapter[] = [
+  {
+    schemes: ['memory'],
+    packages: '',
+    readUrl: readMemoryUrl,
+    load: async () => (await import('../../adapters/memory/index.js')).connectMemory,
+  },
+  {
+    schemes: ['redis', 'rediss'],
+    packages: 'ioredis@6',
+    readUrl: readRedisUrl,
+    load: async () => (await import('../../adapters/redis/index.js')).connectRedis,
+  },
+];

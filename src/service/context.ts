@@ -1,0 +1,108 @@
+import type { CommandContract, Contract, EventContract } from '../contracts/contract.js';
+import type { Awaitable } from '../core/awaitable.js';
+import { ClosedError } from '../core/errors.js';
+import { derivedId } from '../core/ids.js';
+import type { Logger } from '../core/logger.js';
+import type { Message } from '../core/message.js';
+import { checkOptions } from '../core/options.js';
+import type { JobContext } from '../core/router/context.js';
+import type { AddressedMessage, HandlerContext } from '../core/router/handler.js';
+import { ignore } from '../core/time.js';
+import { type SendOptions, sendRules } from './options.js';
+import { checkKind, type Sender } from './sender.js';
+
+/** What a service's handler knows besides its data. */
+export interface Context<Name extends string = string> extends HandlerContext {
+  /** The name of the contract that the data belongs to. */
+  readonly name: Name;
+  /** The message as it arrived. */
+  readonly message: Message;
+  /**
+   * Validates an event or command now, and publishes it if the handler succeeds. Its id derives from
+   * the handled message, so a redelivery yields duplicates that a receiver can recognise.
+   */
+  readonly emit: <Input>(
+    contract: EventContract<Input> | CommandContract<Input>,
+    data: NoInfer<Input>,
+    options?: SendOptions,
+  ) => void;
+}
+
+/** The context of one attempt, which collects its outputs. */
+export class AttemptContext implements Context {
+  readonly name: string;
+  readonly message: Message;
+  readonly attempt: number;
+  readonly #base: JobContext;
+  readonly #sender: Sender;
+  readonly #emitted: { contract: Contract; output: Awaitable<AddressedMessage> }[] = [];
+  #ended = false;
+
+  constructor(base: JobContext, sender: Sender, name: string, message: Message) {
+    this.#base = base;
+    this.#sender = sender;
+    this.name = name;
+    this.message = message;
+    this.attempt = base.attempt;
+  }
+
+  get handler(): string {
+    return this.#base.handler;
+  }
+
+  get topic(): string {
+    return this.#base.topic;
+  }
+
+  get group(): string | undefined {
+    return this.#base.group;
+  }
+
+  get signal(): AbortSignal {
+    return this.#base.signal;
+  }
+
+  get logger(): Logger {
+    return this.#base.logger;
+  }
+
+  get correlationId(): string {
+    return this.#base.correlationId;
+  }
+
+  readonly emit = (contract: Contract, data: unknown, options: SendOptions = {}): void => {
+    if (this.#ended) {
+      throw new ClosedError(
+        'The handler has ended: await the work that emits, or use app.publish()',
+      );
+    }
+    checkKind('emit()', contract);
+    checkOptions('emit()', options, sendRules);
+    const { message, topic, group, handler } = this;
+    const id = options.id ?? derivedId(message.id, topic, group ?? handler, this.#emitted.length);
+    const origin = { inherited: this.#base.job.inherited };
+    const output = this.#sender.output(contract, data, { ...options, id }, origin);
+    // An asynchronous schema reports through outputs(), which a failing handler never reaches.
+    if (output instanceof Promise) output.catch(ignore);
+    this.#emitted.push({ contract, output });
+  };
+
+  /** From here on an emit could only be lost, so it throws. */
+  end(): void {
+    this.#ended = true;
+  }
+
+  /** What was emitted, ready to publish. */
+  outputs(): Awaitable<AddressedMessage[]> {
+    return this.#emitted.length === 0 ? [] : this.#prepareOutputs();
+  }
+
+  async #prepareOutputs(): Promise<AddressedMessage[]> {
+    const outputs: AddressedMessage[] = [];
+    for (const { contract, output } of this.#emitted) {
+      outputs.push(await output);
+      await this.#sender.prepare(contract);
+    }
+    return outputs;
+  }
+}

@@ -1,0 +1,149 @@
+import { POISON_HEADROOM } from '../../middleware/poison.js';
+import type { Codec, CodecContext, Encoded } from '../contracts/codec.js';
+import type { Contract } from '../contracts/contract.js';
+import { type Awaitable, andThen } from '../core/awaitable.js';
+import { toError, ValidationError } from '../core/errors.js';
+import {
+  assertText,
+  checkedMetadata,
+  Keys,
+  type Message,
+  type Metadata,
+  messageId,
+  metadataBytes,
+  sealMessage,
+} from '../core/message.js';
+import type { Capabilities } from '../core/transport.js';
+import { ReplyKeys } from '../request-reply/wire.js';
+import type { Limits, SendOptions } from './options.js';
+
+/** Where an outgoing message comes from. */
+export interface Origin {
+  /** Metadata that it gets unless it has its own. */
+  readonly inherited: Metadata | undefined;
+  /** Metadata that makes it a request. */
+  readonly request?: Metadata;
+}
+
+/** Turns data into messages and back, within a service's limits. It refuses with `ValidationError`. */
+export class Encoding {
+  readonly #payloadBytes: number;
+  readonly #metadataBytes: number;
+  readonly #maxDepth: number;
+
+  constructor(limits: Limits = {}) {
+    this.#payloadBytes = limits.payloadBytes ?? 16 * 2 ** 20;
+    this.#metadataBytes = limits.metadataBytes ?? 64 * 2 ** 10;
+    this.#maxDepth = limits.jsonDepth ?? 256;
+  }
+
+  toMessage(
+    contract: Contract,
+    data: unknown,
+    options: SendOptions,
+    { inherited, request }: Origin,
+  ): Awaitable<Message> {
+    const id = messageId(options.id);
+    const metadata = checkedMetadata(options.metadata);
+    // Metadata forwarded from a request must not make another handler answer its caller.
+    if (metadata[ReplyKeys.operationId] !== undefined) {
+      delete metadata[ReplyKeys.operationId];
+      delete metadata[ReplyKeys.replyTo];
+      delete metadata[ReplyKeys.deadline];
+    }
+    const context = this.#context(contract, id);
+    const encoding = guard(contract, 'Invalid', () => contract.codec.encode(data, context));
+    return andThen(encoding, (encoded) => {
+      Object.assign(metadata, encoded.metadata, request);
+      metadata[Keys.name] = contract.wireName;
+      const key = keyOf(contract, encoded.data);
+      if (key !== undefined) metadata[Keys.partitionKey] = key;
+      for (const name in inherited) metadata[name] ||= inherited[name] as string;
+      metadata[Keys.correlationId] ||= id;
+      this.#checkLimits(contract, encoded.payload, metadata);
+      return sealMessage(id, metadata, encoded.payload);
+    });
+  }
+
+  fromMessage(contract: Contract, message: Message): Awaitable<unknown> {
+    this.#checkLimits(contract, message.payload, message.metadata);
+    const context = this.#context(contract, message.id);
+    return guard(contract, 'Invalid', () => contract.codec.decode(message, context));
+  }
+
+  toReply(
+    contract: Contract,
+    codec: Codec<unknown>,
+    result: unknown,
+    id: string,
+  ): Awaitable<Encoded<unknown>> {
+    const context = this.#context(contract, id);
+    const encoding = guard(contract, 'Invalid reply to', () => codec.encode(result, context));
+    return andThen(encoding, (encoded) => {
+      this.#checkLimits(contract, encoded.payload, encoded.metadata ?? {});
+      return encoded;
+    });
+  }
+
+  fromReply(contract: Contract, codec: Codec<unknown>, reply: Message): Awaitable<unknown> {
+    this.#checkLimits(contract, reply.payload, reply.metadata);
+    const context = this.#context(contract, reply.id);
+    return guard(contract, 'Invalid reply to', () => codec.decode(reply, context));
+  }
+
+  #context({ wireName }: Contract, id: string): CodecContext {
+    return { name: wireName, id, maxDepth: this.#maxDepth };
+  }
+
+  #checkLimits({ name }: Contract, payload: Uint8Array, metadata: Metadata): void {
+    if (payload.length > this.#payloadBytes) {
+      throw new ValidationError(
+        `The payload of "${name}" has ${payload.length} bytes, over the limit of ` +
+          `${this.#payloadBytes}: send a reference to the data, or raise limits.payloadBytes`,
+      );
+    }
+    const size = metadataBytes(metadata);
+    if (size > this.#metadataBytes) {
+      throw new ValidationError(
+        `The metadata of "${name}" has ${size} bytes, over the limit of ` +
+          `${this.#metadataBytes}: move it into the payload, or raise limits.metadataBytes`,
+      );
+    }
+  }
+}
+
+/** The ordering key that a contract gives to decoded data. */
+export function keyOf(contract: Contract, data: unknown): string | undefined {
+  const given = contract.key?.(data) ?? '';
+  const key = typeof given === 'number' ? String(given) : given;
+  if (key === '') return undefined;
+  assertText(key, `The key of "${contract.name}"`);
+  return key;
+}
+
+/** Refuses a message that would fit the broker now, but not once poison metadata is added. */
+export function checkHeadroom(
+  { id, metadata, payload }: Message,
+  { name, maxMessageBytes }: Capabilities,
+): void {
+  const size = id.length + metadataBytes(metadata) + payload.length;
+  if (size <= maxMessageBytes - POISON_HEADROOM) return;
+  throw new ValidationError(
+    `A message of ${size} bytes is over the ${name} limit of ${maxMessageBytes} bytes, less ` +
+      `${POISON_HEADROOM} kept for poison metadata: send a reference to the data instead`,
+  );
+}
+
+/** Gives whatever a codec throws the contract's name. */
+function guard<T>(contract: Contract, prefix: string, work: () => Awaitable<T>): Awaitable<T> {
+  const refuse = (thrown: unknown): never => {
+    const cause = toError(thrown);
+    throw new ValidationError(`${prefix} "${contract.name}": ${cause.message}`, { cause });
+  };
+  try {
+    const result = work();
+    return result instanceof Promise ? result.catch(refuse) : result;
+  } catch (thrown) {
+    return refuse(thrown);
+  }
+}

@@ -1,0 +1,168 @@
+import { delayProblems, type RetryOptions, retryRules } from '../../middleware/retry.js';
+import { LOG_LEVELS, type Logger, type LogLevel, loggerRule } from '../core/logger.js';
+import type { Metadata } from '../core/message.js';
+import { is, problemsIn, type Rules, refuse } from '../core/options.js';
+import type { Middleware, PublishMiddleware } from '../core/router/handler.js';
+import { subscribeRules } from '../core/subscribe-rules.js';
+import type { StartPosition, Transport } from '../core/transport.js';
+import { urlProblems } from './connect.js';
+
+/** The most that a service sends or accepts. Past them a send is refused, and a receipt poisoned. */
+export interface Limits {
+  /** 16 MiB by default. A broker's own limit applies too. */
+  readonly payloadBytes?: number;
+  /** The size of all keys and values. 64 KiB by default. */
+  readonly metadataBytes?: number;
+  /** 256 levels by default. */
+  readonly jsonDepth?: number;
+}
+
+/** The default chain of one handler, by name, outermost first. A part that is off passes through. */
+export interface DefaultMiddleware {
+  readonly correlation: Middleware;
+  readonly logging: Middleware;
+  readonly poison: Middleware;
+  readonly retry: Middleware;
+  readonly timeout: Middleware;
+}
+
+/** Options of `createService`. */
+export interface ServiceOptions {
+  /** Part of each event handler's group and of the poison topic, so keep it stable. */
+  readonly name: string;
+  /**
+   * A URL, or a function that connects; the service closes either. Or a transport, which stays
+   * yours to close. `MILLRACE_URL` by default.
+   */
+  readonly transport?: string | Transport | (() => Transport | Promise<Transport>);
+  /** 10 attempts (3 while a caller waits), from 100 ms doubling to 30 s. `false` is one attempt. */
+  readonly retry?: RetryOptions | false;
+  /** How long one attempt of any handler may take. No limit by default. */
+  readonly timeout?: number;
+  /** How long `stop()` waits for running handlers before it aborts them. 30 s by default. */
+  readonly shutdownTimeout?: number;
+  /** JSON lines on standard error by default; `false` is silent. */
+  readonly logger?: Logger | false;
+  /**
+   * An array runs inside the default chain. A function replaces the chain, and may reuse its parts.
+   * `false` switches it off: a failing message is then retried without end.
+   */
+  readonly middleware?:
+    | readonly Middleware[]
+    | ((defaults: DefaultMiddleware) => readonly Middleware[])
+    | false;
+  /** Wraps everything that the service publishes, but for poison copies. */
+  readonly publishMiddleware?: readonly PublishMiddleware[];
+  readonly limits?: Limits;
+}
+
+/** Options of `app.handle`. */
+export interface HandlerOptions {
+  /** The name in logs, health and poison entries. The contract's name by default. */
+  readonly name?: string;
+  /** How many messages run at once. 16 by default. */
+  readonly concurrency?: number;
+  /** Laid over the service's `retry`. Queries are never retried. */
+  readonly retry?: RetryOptions | false;
+  /** How long one attempt may take. */
+  readonly timeout?: number;
+  /** Runs inside the service's middleware. */
+  readonly middleware?: readonly Middleware[];
+}
+
+/** Options of `app.on`. */
+export interface EventHandlerOptions extends HandlerOptions {
+  /** `<service>.<handler name>` by default. With `false`, every process gets every event while it runs. */
+  readonly group?: string | false;
+  /** Where a new group starts. The oldest message that the broker kept, by default. */
+  readonly from?: StartPosition;
+}
+
+/** Options of `app.publish`, `app.send` and `ctx.emit`. */
+export interface SendOptions {
+  /** A new ULID by default; for `ctx.emit`, an id derived from the handled message. */
+  readonly id?: string;
+  readonly metadata?: Metadata;
+}
+
+/** Options of `app.request`. */
+export interface RequestOptions extends SendOptions {
+  /** How long to wait for the reply. 30 s by default. */
+  readonly timeout?: number;
+  /** Ends the wait with the signal's reason. A command that was sent is still handled. */
+  readonly signal?: AbortSignal;
+}
+
+const retryRule = is.either(is.options(retryRules), is.oneOf(false));
+const chainRule = is.listOf(is.function);
+
+const serviceRules: Rules<ServiceOptions> = {
+  name: is.required(is.name),
+  transport: is.either(
+    { ...is.text, expected: 'a URL' },
+    is.withMethods('a transport', 'publish', 'subscribe', 'provision'),
+    { ...is.function, expected: 'a function that connects' },
+  ),
+  retry: retryRule,
+  timeout: is.timeout,
+  shutdownTimeout: is.duration,
+  logger: loggerRule,
+  middleware: is.either(chainRule, is.function, is.oneOf(false)),
+  publishMiddleware: chainRule,
+  limits: is.options({ payloadBytes: is.count, metadataBytes: is.count, jsonDepth: is.count }),
+};
+
+/** The rules of {@link HandlerOptions} for a query. */
+export const queryHandlerRules: Rules<Omit<HandlerOptions, 'retry'>> = {
+  name: is.name,
+  concurrency: is.count,
+  timeout: is.timeout,
+  middleware: chainRule,
+};
+
+/** The rules of {@link HandlerOptions} for a command. */
+export const commandHandlerRules: Rules<HandlerOptions> = {
+  ...queryHandlerRules,
+  retry: retryRule,
+};
+
+/** The rules of {@link EventHandlerOptions}. */
+export const eventHandlerRules: Rules<EventHandlerOptions> = {
+  ...commandHandlerRules,
+  group: is.either(is.name, is.oneOf(false)),
+  from: subscribeRules.from,
+};
+
+/** The rules of {@link SendOptions}. The values are checked as the message is made. */
+export const sendRules: Rules<SendOptions> = { id: is.anything, metadata: is.anything };
+
+/** The rules of {@link RequestOptions}. */
+export const requestRules: Rules<RequestOptions> = {
+  ...sendRules,
+  timeout: is.timeout,
+  signal: is.withMethods('an AbortSignal', 'throwIfAborted', 'addEventListener'),
+};
+
+/** Refuses everything that is wrong with the options and the environment, in one error. */
+export function checkServiceOptions(options: ServiceOptions): void {
+  const { MILLRACE_URL, MILLRACE_LOG_LEVEL, NODE_ENV } = process.env;
+  const problems = problemsIn(options, serviceRules);
+  const { transport, retry, logger } = options ?? {};
+  if (retry) problems.push(...delayProblems(retry));
+
+  const url = transport ?? (MILLRACE_URL || undefined);
+  const source = transport === undefined ? 'MILLRACE_URL' : 'transport';
+  if (typeof url === 'string') {
+    problems.push(...urlProblems(url).map((problem) => `${source}: ${problem}`));
+  } else if (url === undefined && NODE_ENV === 'production') {
+    problems.push(
+      'no transport is set, and in production messages are not kept in memory unasked: ' +
+        'set MILLRACE_URL or the transport option',
+    );
+  }
+  const level = MILLRACE_LOG_LEVEL?.toLowerCase();
+  if (logger === undefined && level && !LOG_LEVELS.includes(level as LogLevel)) {
+    problems.push(`MILLRACE_LOG_LEVEL must be ${is.oneOf(...LOG_LEVELS).expected}`);
+  }
+  refuse('Invalid service configuration', problems);
+}

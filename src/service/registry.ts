@@ -1,0 +1,108 @@
+import type { Contract } from '../contracts/contract.js';
+import { ConfigError } from '../core/errors.js';
+import { is, problemsIn, refuse } from '../core/options.js';
+import type { Registration, Router } from '../core/router/router.js';
+import { chainFor } from './chain.js';
+import type { Connection } from './connection.js';
+import {
+  commandHandlerRules,
+  type EventHandlerOptions,
+  eventHandlerRules,
+  queryHandlerRules,
+  type ServiceOptions,
+} from './options.js';
+import { type Tools, TypedHandler, type UserHandler } from './typed-handler.js';
+
+const RULES = { event: eventHandlerRules, command: commandHandlerRules, query: queryHandlerRules };
+
+/** What a handler takes for itself in its service. */
+interface Claim {
+  readonly name: string;
+  readonly group: string | undefined;
+  readonly contracts: readonly Contract[];
+}
+
+/** Puts a service's handlers on its router, and refuses those that would take each other's messages. */
+export class Registry {
+  readonly #service: ServiceOptions;
+  readonly #router: Router;
+  readonly #connection: Connection;
+  readonly #tools: Tools;
+  readonly #claims = new Set<Claim>();
+
+  constructor(service: ServiceOptions, router: Router, connection: Connection, tools: Tools) {
+    this.#service = service;
+    this.#router = router;
+    this.#connection = connection;
+    this.#tools = tools;
+  }
+
+  add(
+    contracts: readonly Contract[],
+    handler: UserHandler,
+    options: EventHandlerOptions = {},
+  ): Registration {
+    const [first] = contracts;
+    if (!first) throw new ConfigError('Invalid on()', ['it needs at least one event']);
+    // Sorted, because the group's name comes from it and must not change with the order.
+    const name =
+      options?.name ??
+      contracts
+        .map((contract) => contract.name)
+        .sort()
+        .join('+');
+    const subject = `Invalid handler "${name}"`;
+    const problems = problemsIn(options, RULES[first.kind]);
+    if (!is.function.accepts(handler)) problems.push('the second argument must be a function');
+    refuse(subject, problems);
+    const claim = { name, contracts, group: this.#groupOf(first, name, options) };
+    refuse(subject, this.#conflicts(claim, first));
+
+    const typed = new TypedHandler(contracts, handler, this.#tools);
+    const { ready, stop } = this.#router.addHandler({
+      name,
+      subscriber: this.#connection,
+      publisher: this.#tools.sender,
+      topic: contracts.map((contract) => contract.topic),
+      group: claim.group,
+      from: options.from,
+      transient: first.kind === 'query',
+      concurrency: options.concurrency,
+      middleware: chainFor(first.kind, this.#service, options, this.#connection),
+      key: typed.key,
+      handler: typed.handle,
+    });
+    this.#claims.add(claim);
+    for (const contract of contracts) this.#tools.names.add(contract);
+    return { ready, stop: () => stop().then(() => void this.#claims.delete(claim)) };
+  }
+
+  /** Groups are kept on the broker, so these names never change. */
+  #groupOf(contract: Contract, name: string, { group }: EventHandlerOptions): string | undefined {
+    if (contract.kind === 'command') return contract.name;
+    if (contract.kind === 'query') return `${this.#service.name}.${contract.name}`;
+    return group === false ? undefined : (group ?? `${this.#service.name}.${name}`);
+  }
+
+  #conflicts({ name, group, contracts }: Claim, { kind }: Contract): string[] {
+    const problems: string[] = [];
+    const addresses = new Set(contracts.map(({ topic, wireName }) => `${topic}\n${wireName}`));
+    if (addresses.size < contracts.length) problems.push('two of its events have the same name');
+    if (!is.name.accepts(group ?? name)) problems.push('its name is too long: set a shorter one');
+    for (const other of this.#claims) {
+      const sharesTopic = other.contracts.some((theirs) =>
+        contracts.some(({ topic }) => topic === theirs.topic),
+      );
+      if (group !== undefined && other.group === group && sharesTopic) {
+        const fix =
+          kind === 'event' ? 'give it a name or group of its own' : `a ${kind} has one handler`;
+        problems.push(
+          `it would split the messages of group "${group}" with another handler: ${fix}`,
+        );
+      } else if (other.name === name) {
+        problems.push('another handler has this name: set the name option');
+      }
+    }
+    return problems;
+  }
+}

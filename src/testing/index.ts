@@ -1,0 +1,2 @@
+export { type ConformanceCase, transportConformance } from './conformance.js';
+export type { ConformanceHarness } from './harness.js';

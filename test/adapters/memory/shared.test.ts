@@ -1,0 +1,10 @@
+import { describe } from 'vitest';
+import { CAPABILITIES as capabilities } from '../../../adapters/memory/capabilities.js';
+import { describeConformance } from '../../shared/conformance.js';
+import { describeScenarios } from '../../shared/scenarios.js';
+
+describe('memory', () => {
+  const url = () => 'memory:shared';
+  describeConformance({ url, capabilities, lease: 50 });
+  describeScenarios({ url, capabilities });
+});

@@ -1,0 +1,7 @@
+import fc from 'fast-check';
+
+fc.configureGlobal({ seed: Number(process.env.MILLRACE_TEST_SEED ?? 20_261_221), numRuns: 200 });
+
+// No test may reach a broker of the developer's own by accident.
+delete process.env.MILLRACE_URL;
+delete process.env.MILLRACE_LOG_LEVEL;
