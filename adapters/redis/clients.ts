@@ -60,7 +60,8 @@ export function clientsFromUrl(
   const nodes = hosts.map(({ host, port }) => ({ host, port: port ?? (sentinel ? 26_379 : 6379) }));
   const [first] = nodes;
   const servername = cluster || sentinel || !first || isIP(first.host) ? undefined : first.host;
-  const ownTls = clientOptions?.tls === true ? {} : clientOptions?.tls;
+  const ownTls =
+    typeof clientOptions?.tls === 'string' ? { profile: clientOptions.tls } : clientOptions?.tls;
   const tls = scheme === 'rediss' || ownTls ? { servername, ...ownTls } : undefined;
   const given: ClientOptions = { username, password, db: Number(path), ...clientOptions, tls };
   const redisOptions = { ...given, ...ONE_CONNECTION };

@@ -3,7 +3,7 @@ import { ConfigError, ValidationError } from '../../core/errors.js';
 import { createMessage, type Message } from '../../core/message.js';
 import { type Behaviour, idsOf, numbered, type Rig } from '../rig.js';
 
-const AWKWARD_METADATA = Object.fromEntries([
+const AWKWARD_METADATA: Record<string, string> = Object.fromEntries([
   ['__proto__', 'data'],
   ['constructor', 'data'],
   ['', 'an empty key'],
