@@ -1,0 +1,125 @@
+import { execFile } from 'node:child_process';
+import {
+  mkdirSync,
+  mkdtempSync,
+  readdirSync,
+  readFileSync,
+  rmSync,
+  symlinkSync,
+  writeFileSync,
+} from 'node:fs';
+import { tmpdir } from 'node:os';
+import { dirname, join } from 'node:path';
+import { promisify } from 'node:util';
+import { afterAll, beforeAll, expect, test } from 'vitest';
+import { redis } from '../../scripts/brokers/redis.js';
+import { describeBroker } from '../support/brokers.js';
+import { scratchDir } from '../support/helpers.js';
+import { ROOT } from '../support/processes.js';
+
+const manifest = JSON.parse(readFileSync(join(ROOT, 'package.json'), 'utf8'));
+const packDir = mkdtempSync(join(tmpdir(), 'millrace-pack-'));
+
+/** Gives the standard output. A failure shows both outputs. */
+const run = (cwd, command, ...args) =>
+  promisify(execFile)(command, args, { cwd, timeout: 100_000 }).then(
+    ({ stdout }) => stdout.trim(),
+    ({ message, stdout }) => Promise.reject(new Error(`${message}\n${stdout}`)),
+  );
+
+beforeAll(() => run(ROOT, 'npm', 'pack', '--pack-destination', packDir));
+afterAll(() => rmSync(packDir, { recursive: true, force: true }));
+
+/** A project outside the checkout with the tarball, its dependencies and `packages`, and no more. */
+async function project(packages, files) {
+  const dir = scratchDir();
+  const home = join(dir, 'node_modules/millrace');
+  mkdirSync(home, { recursive: true });
+  await run(home, 'tar', '-xzf', join(packDir, readdirSync(packDir)[0]), '--strip-components=1');
+  for (const name of [...Object.keys(manifest.dependencies), '@types/node', ...packages]) {
+    const link = join(dir, 'node_modules', name);
+    mkdirSync(dirname(link), { recursive: true });
+    symlinkSync(join(ROOT, 'node_modules', name), link);
+  }
+  const compilerOptions = { strict: true, module: 'nodenext', target: 'es2022', types: ['node'] };
+  const all = {
+    'package.json': '{ "type": "module" }',
+    'tsconfig.json': JSON.stringify({ compilerOptions }),
+    ...files,
+  };
+  for (const [name, text] of Object.entries(all)) writeFileSync(join(dir, name), text);
+  return {
+    compile: (...flags) => run(dir, join(ROOT, 'node_modules/.bin/tsc'), ...flags),
+    node: (file) => run(dir, process.execPath, file),
+  };
+}
+
+describeBroker(redis, 'the packed package on Redis', (broker) => {
+  test("compiles and runs the README's example, which then exits by itself", async () => {
+    const [, example] = /```ts\n(.*?)```/s.exec(readFileSync(join(ROOT, 'README.md'), 'utf8'));
+    expect(example).toContain("'redis://localhost'");
+    const main = example.replace('redis://localhost', broker.url);
+    const { compile, node } = await project(['zod', 'ioredis'], { 'main.ts': main });
+
+    await compile();
+    expect(await node('main.js')).toBe('r-1200');
+  });
+});
+
+test('does not compile a wrong payload, a wrong reply or a request for an event', async () => {
+  const fixture = readFileSync(new URL('types.fixture.ts', import.meta.url), 'utf8');
+  const { compile } = await project(['zod', 'protobufjs'], { 'main.ts': fixture });
+
+  expect(await compile('--noEmit')).toBe('');
+});
+
+test('compiles and runs by require() with no broker client installed', async () => {
+  const { compile, node } = await project([], {
+    'main.cts': `
+      import millrace = require('millrace');
+      import middleware = require('millrace/middleware');
+      import testing = require('millrace/testing');
+      const Echo = millrace.command('echo', millrace.text(), { reply: millrace.text() });
+      const app = millrace.createService({
+        name: 'echo', transport: 'memory:', middleware: [middleware.deduplicate()],
+      });
+      app.handle(Echo, (text) => text);
+      app.start()
+        .then(() => app.request(Echo, typeof testing.transportConformance))
+        .then(console.log)
+        .then(app.stop);`,
+  });
+
+  await compile();
+  expect(await node('main.cjs')).toBe('function');
+});
+
+test.each([['redis://user:hunter2@127.0.0.1:1', 'ioredis@6']])(
+  'says how to install the client that %s needs',
+  async (url, packages) => {
+    const { node } = await project([], {
+      'main.js': `
+        import { createService } from 'millrace';
+        const app = createService({ name: 'a', transport: ${JSON.stringify(url)} });
+        await app.start().catch((error) => console.log(error.name, error.message));`,
+    });
+
+    const printed = await node('main.js');
+    expect(printed).toMatch(/^ConfigError /);
+    expect(printed).toContain(`npm install ${packages}`);
+    expect(printed).not.toContain('hunter2');
+  },
+);
+
+test('loads every subpath that it exports', async () => {
+  const names = Object.keys(manifest.exports)
+    .filter((subpath) => !subpath.endsWith('.json'))
+    .map((subpath) => `millrace${subpath.slice(1)}`);
+  const { node } = await project(Object.keys(manifest.peerDependencies), {
+    'main.cjs': `for (const name of ${JSON.stringify(names)}) {
+      if (Object.keys(require(name)).length > 0) console.log(name);
+    }`,
+  });
+
+  expect((await node('main.cjs')).split('\n')).toEqual(names);
+});

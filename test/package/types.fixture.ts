@@ -1,0 +1,56 @@
+// Compiled against the packed package. Each @ts-expect-error fails the build if its line compiles.
+import { bytes, command, createService, event, json, query, text } from 'millrace';
+import { proto } from 'millrace/protobuf';
+import type { Type } from 'protobufjs';
+import { z } from 'zod';
+
+type Same<A, B> = (<T>() => T extends A ? 1 : 2) extends <T>() => T extends B ? 1 : 2 ? 1 : never;
+const exactly =
+  <Expected>() =>
+  <Actual>(_value: Actual, _proof: Same<Actual, Expected>) => {};
+
+declare const loaded: Type;
+const Placed = event('placed', z.object({ id: z.string() }), { key: (order) => order.id });
+const Paid = event('paid', proto<{ cents: number }>(loaded));
+const Dated = event('dated', z.iso.datetime().transform(Date.parse));
+const Charge = command('charge', z.object({ cents: z.number() }), { reply: text() });
+const Sweep = command('sweep', bytes());
+const Lookup = query('lookup', json<{ id: string }>(), { reply: z.number() });
+const app = createService({ name: 'types' });
+
+app.on(Placed, (order) => exactly<{ id: string }>()(order, 1));
+app.on([Placed, Paid], (data, ctx) => {
+  exactly<{ id: string } | { cents: number }>()(data, 1);
+  exactly<'placed' | 'paid'>()(ctx.name, 1);
+});
+app.on(Dated, (time) => exactly<number>()(time, 1));
+app.handle(Charge, async ({ cents }) => `r-${cents}`);
+app.handle(Sweep, () => {});
+await app.publish(Dated, '2026-01-01T00:00:00Z');
+exactly<string>()(await app.request(Charge, { cents: 1 }), 1);
+exactly<number>()(await app.request(Lookup, { id: 'a' }), 1);
+
+// @ts-expect-error A wrong payload.
+await app.publish(Placed, { id: 1 });
+// @ts-expect-error A missing field.
+await app.send(Charge, {});
+// @ts-expect-error A wrong protobuf payload.
+await app.publish(Paid, { cents: '1' });
+// @ts-expect-error A wrong payload of a request.
+await app.request(Charge, { cents: '1' });
+// @ts-expect-error A wrong payload of an output.
+app.on(Placed, (_, ctx) => ctx.emit(Paid, { id: 'a' }));
+// @ts-expect-error A wrong reply.
+app.handle(Charge, async () => 1);
+// @ts-expect-error No reply.
+app.handle(Lookup, async () => {});
+// @ts-expect-error An event has no reply to wait for.
+await app.request(Placed, { id: 'a' });
+// @ts-expect-error A command is sent, not published.
+await app.publish(Charge, { cents: 1 });
+// @ts-expect-error A query is only ever requested.
+await app.send(Lookup, { id: 'a' });
+// @ts-expect-error An event has no single handler.
+app.handle(Placed, () => {});
+// @ts-expect-error A key from a field that is not there.
+event('keyed', z.object({ id: z.string() }), { key: (order) => order.number });
