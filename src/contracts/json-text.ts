@@ -1,6 +1,9 @@
 import { ValidationError } from '../core/errors.js';
 import { decodeJsonText } from './decode-text.js';
 
+/** JSON writes these without their contents. */
+const OPAQUE = [Promise, Error, RegExp, ArrayBuffer, DataView];
+
 /** Parses a payload. Errors give a position and never quote it, since they end up in logs. */
 export function parseJson(payload: Uint8Array, maxDepth: number): unknown {
   const text = decodeJsonText(payload);
@@ -25,14 +28,25 @@ export function survivesJson(value: unknown, maxDepth: number, path: PropertyKey
     if (Number.isFinite(value)) return true;
     throw cannotCarry(String(value), path);
   }
-  if (typeof (value as { toJSON?: unknown }).toJSON === 'function') return false;
-  if (typeof value !== 'object') throw cannotCarry(`a ${typeof value}`, path);
+  const { toJSON } = value as { toJSON?: unknown };
+  if (typeof toJSON !== 'function') return contentsSurvive(value, maxDepth, path);
+  const stated: unknown = toJSON.call(value, String(path.at(-1) ?? ''));
+  if (stated === null && value instanceof Date) throw cannotCarry('an invalid Date', path);
+  // JSON asks once, so what `toJSON` gives is not asked again.
+  if (typeof stated === 'object' && stated !== null) contentsSurvive(stated, maxDepth, path);
+  else survivesJson(stated, maxDepth, path);
+  return false;
+}
+
+function contentsSurvive(value: unknown, maxDepth: number, path: PropertyKey[]): boolean {
+  if (typeof value !== 'object' || value === null) throw cannotCarry(`a ${typeof value}`, path);
   if (path.length >= maxDepth) throw tooDeep(maxDepth);
 
   const isArray = Array.isArray(value);
   let survives = isArray || Object.getPrototypeOf(value) === Object.prototype;
-  if (!survives && (Symbol.iterator in value || value instanceof Promise)) {
-    throw cannotCarry(`a ${value.constructor?.name}`, path);
+  if (!survives && (Symbol.iterator in value || OPAQUE.some((kind) => value instanceof kind))) {
+    const name = String(value.constructor?.name);
+    throw cannotCarry(`${/^[AEIO]/.test(name) ? 'an' : 'a'} ${name}`, path);
   }
   for (const key of isArray ? value.keys() : Object.keys(value)) {
     path.push(key);

@@ -3,6 +3,7 @@ import { type Awaitable, andThen } from '../core/awaitable.js';
 import { ValidationError } from '../core/errors.js';
 import type { Codec } from './codec.js';
 import { parseJson, showPath, survivesJson } from './json-text.js';
+import { guardedValidate } from './zod-guard.js';
 
 const ISSUES_SHOWN = 5;
 /** Valibot and ArkType end their messages with the value, which must stay out of logs. */
@@ -25,19 +26,22 @@ export function json<T = unknown>(): Codec<T> {
  * per reader, and the sender checks it as it will arrive. `undefined` is an empty payload.
  */
 export function validatedJson(schema: StandardSchemaV1): Codec<unknown> {
+  const check = guardedValidate(schema);
+  const validate = (value: unknown, note: string): Awaitable<unknown> =>
+    andThen(check(value), (result) => outputOf(result, note));
   return {
     encode(data, { maxDepth }) {
       const { text, received } = stringify(data, maxDepth);
       const note = received === data ? '' : ' (checked as JSON delivers it: a Date is a string)';
-      return andThen(validate(schema, received, note), (output) => ({
+      return andThen(validate(received, note), (output) => ({
         payload: Buffer.from(text),
         data: output,
       }));
     },
     decode: ({ payload }, { maxDepth }) =>
       payload.length === 0
-        ? validate(schema, undefined, ' (the payload is empty)')
-        : validate(schema, parseJson(payload, maxDepth), ''),
+        ? validate(undefined, ' (the payload is empty)')
+        : validate(parseJson(payload, maxDepth), ''),
   };
 }
 
@@ -47,14 +51,12 @@ function stringify(data: unknown, maxDepth: number): { text: string; received: u
   return { text, received: survives ? data : text === '' ? undefined : JSON.parse(text) };
 }
 
-function validate(schema: StandardSchemaV1, value: unknown, note: string): Awaitable<unknown> {
-  return andThen(schema['~standard'].validate(value), (result) => {
-    if (!result.issues) return result.value;
-    const { issues } = result;
-    const shown = Array.from(issues).slice(0, ISSUES_SHOWN).map(showIssue);
-    if (issues.length > ISSUES_SHOWN) shown.push(`and ${issues.length - ISSUES_SHOWN} more`);
-    throw new ValidationError(shown.join('; ') + note);
-  });
+function outputOf(result: StandardSchemaV1.Result<unknown>, note: string): unknown {
+  if (!result.issues) return result.value;
+  const { issues } = result;
+  const shown = Array.from(issues).slice(0, ISSUES_SHOWN).map(showIssue);
+  if (issues.length > ISSUES_SHOWN) shown.push(`and ${issues.length - ISSUES_SHOWN} more`);
+  throw new ValidationError(shown.join('; ') + note);
 }
 
 function showIssue({ path = [], message }: StandardSchemaV1.Issue): string {

@@ -5,6 +5,10 @@ import { toError, ValidationError } from '../core/errors.js';
 import { is, problemsIn, refuse } from '../core/options.js';
 import type { Codec } from './codec.js';
 import { parseJson } from './json-text.js';
+import { assertUnchanged } from './protobuf-fit.js';
+
+/** protobufjs reports `field: problem: value`, and the value must stay out of logs. */
+const QUOTED_VALUE = /^([^:]*: [^:]*): .*$/s;
 
 /** A class that `pbjs` generated. */
 export interface ProtoClass<Input, Output> {
@@ -69,10 +73,12 @@ export function proto(
       const problem = binary.verify(data);
       if (problem) throw new ValidationError(problem);
       const bytes = binary.encode(data).finish();
+      const received = read(bytes);
+      assertUnchanged(data, received);
       const payload = reflection
         ? Buffer.from(protojson.toJsonString(reflection, reflection.decode(bytes)))
         : bytes;
-      return andThen(validated(read(bytes)), (message) => ({ payload, data: message }));
+      return andThen(validated(received), (message) => ({ payload, data: message }));
     },
     decode: ({ payload }, { maxDepth }) =>
       validated(read(reflection ? jsonToBinary(reflection, payload, maxDepth) : payload)),
@@ -105,6 +111,7 @@ function jsonToBinary(type: Type, payload: Uint8Array, maxDepth: number): Uint8A
   try {
     return type.encode(protojson.fromJson(type, value, { ignoreUnknownFields: true })).finish();
   } catch (error) {
-    throw new ValidationError(`The payload is not a ${type.name}: ${toError(error).message}`);
+    const problem = toError(error).message.replace(QUOTED_VALUE, '$1');
+    throw new ValidationError(`The payload does not fit ${type.name}: ${problem}`);
   }
 }
