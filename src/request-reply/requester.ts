@@ -28,8 +28,9 @@ interface Waiter {
 
 /** Matches replies to requests, over one subscription that is live before the first is sent. */
 export class Requester {
+  /** The topic of this requester's replies. */
+  readonly inbox = newInbox();
   readonly #subscriber: Subscriber;
-  readonly #inbox = newInbox();
   readonly #waiters = new Map<string, Waiter>();
   #listening: Promise<Subscription> | undefined;
   #subscription: Subscription | undefined;
@@ -69,7 +70,7 @@ export class Requester {
 
       const metadata = {
         [ReplyKeys.operationId]: operationId,
-        [ReplyKeys.replyTo]: this.#inbox,
+        [ReplyKeys.replyTo]: this.inbox,
         [ReplyKeys.deadline]: String(Math.ceil(Date.now() + timeout)),
       };
       const ready = async (): Promise<boolean> => {
@@ -80,6 +81,11 @@ export class Requester {
         sent = true;
       }, fail);
     });
+  }
+
+  /** Settles the request that a reply belongs to. A late or repeated reply is dropped. */
+  accept(reply: Message): void {
+    this.#waiters.get(reply.metadata[ReplyKeys.operationId] ?? '')?.answer(reply);
   }
 
   /** The state of the reply subscription, once there is one. */
@@ -97,7 +103,7 @@ export class Requester {
 
   #listen(): Promise<Subscription> {
     this.#listening ??= this.#subscriber
-      .subscribe(this.#inbox, (delivery) => this.#receive(delivery), {
+      .subscribe(this.inbox, (delivery) => this.#receive(delivery), {
         transient: true,
         prefetch: INBOX_PREFETCH,
       })
@@ -114,10 +120,8 @@ export class Requester {
     return this.#listening;
   }
 
-  /** A late or repeated reply finds no waiter, and is dropped. */
   #receive(delivery: Delivery): void {
-    const { message } = delivery;
-    this.#waiters.get(message.metadata[ReplyKeys.operationId] ?? '')?.answer(message);
+    this.accept(delivery.message);
     void delivery.ack();
   }
 }

@@ -1,12 +1,12 @@
 import { correlation } from '../../middleware/correlation.js';
 import { logging } from '../../middleware/logging.js';
 import { poison } from '../../middleware/poison.js';
-import { DEFAULT_ATTEMPTS, retry } from '../../middleware/retry.js';
+import { DEFAULT_ATTEMPTS, type RetryOptions, retry } from '../../middleware/retry.js';
 import { timeout } from '../../middleware/timeout.js';
 import type { Contract } from '../contracts/contract.js';
 import { ConfigError } from '../core/errors.js';
 import type { Message } from '../core/message.js';
-import { is, refuse } from '../core/options.js';
+import { is, overlay, refuse } from '../core/options.js';
 import type { Middleware } from '../core/router/handler.js';
 import type { Publisher } from '../core/transport.js';
 import { answerCommandErrors, answerQueryErrors } from '../request-reply/responder.js';
@@ -67,7 +67,7 @@ function customised(
 
 function retryFor(service: ServiceOptions, handler: HandlerOptions): Middleware {
   if ((handler.retry ?? service.retry) === false) return retry({ attempts: 1 });
-  const options = { ...service.retry, ...handler.retry };
+  const options: RetryOptions = overlay({}, service.retry || {}, handler.retry || {});
   return retry({ ...options, attempts: options.attempts ?? defaultAttempts });
 }
 

@@ -1,4 +1,4 @@
-import { ClosedError } from '../core/errors.js';
+import { ClosedError, ConfigError } from '../core/errors.js';
 import type { Logger } from '../core/logger.js';
 import type { Message } from '../core/message.js';
 import { ignore, within } from '../core/time.js';
@@ -12,7 +12,7 @@ import type {
   Transport,
 } from '../core/transport.js';
 import { connect } from './connect.js';
-import type { ServiceOptions } from './options.js';
+import { type ServiceOptions, transportRule } from './options.js';
 
 /** A service's transport, opened on first use. A failed opening is tried again by the next use. */
 export class Connection implements Publisher, Subscriber {
@@ -39,16 +39,17 @@ export class Connection implements Publisher, Subscriber {
     if (this.#closed) return Promise.reject(new ClosedError('The service has stopped'));
     this.#opening ??= Promise.resolve()
       .then(this.#connect)
-      .then(
-        (transport) => {
-          this.transport = transport;
-          return transport;
-        },
-        (error) => {
-          this.#opening = undefined;
-          throw error;
-        },
-      );
+      .then((transport) => {
+        if (!transportRule.accepts(transport)) {
+          throw new ConfigError('Invalid transport', ['its function must return a transport']);
+        }
+        this.transport = transport;
+        return transport;
+      })
+      .catch((error) => {
+        this.#opening = undefined;
+        throw error;
+      });
     return this.#opening;
   }
 

@@ -34,12 +34,19 @@ export class AttemptContext implements Context {
   readonly message: Message;
   readonly attempt: number;
   readonly #base: JobContext;
+  readonly #service: string;
   readonly #sender: Sender;
   readonly #emitted: { contract: Contract; output: Awaitable<AddressedMessage> }[] = [];
   #ended = false;
 
-  constructor(base: JobContext, sender: Sender, name: string, message: Message) {
+  constructor(
+    base: JobContext,
+    { service, sender }: { service: string; sender: Sender },
+    name: string,
+    message: Message,
+  ) {
     this.#base = base;
+    this.#service = service;
     this.#sender = sender;
     this.name = name;
     this.message = message;
@@ -79,7 +86,8 @@ export class AttemptContext implements Context {
     checkKind('emit()', contract);
     checkOptions('emit()', options, sendRules);
     const { message, topic, group, handler } = this;
-    const id = options.id ?? derivedId(message.id, topic, group ?? handler, this.#emitted.length);
+    const emitter = group ?? `${this.#service}.${handler}`;
+    const id = options.id ?? derivedId(message.id, topic, emitter, this.#emitted.length);
     const origin = { inherited: this.#base.job.inherited };
     const output = this.#sender.output(contract, data, { ...options, id }, origin);
     // An asynchronous schema reports through outputs(), which a failing handler never reaches.

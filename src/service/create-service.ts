@@ -28,7 +28,7 @@ export function createService(options: ServiceOptions): Service {
   const encoding = new Encoding(options.limits);
   const sender = new Sender(connection, encoding, publishMiddleware);
   const router = new Router({ logger, shutdownTimeout });
-  const tools = { encoding, sender, names: new KnownNames() };
+  const tools = { service: name, encoding, sender, names: new KnownNames() };
   const registry = new Registry(options, router, connection, tools);
   const stopping = deferred();
   let stopped: Promise<void> | undefined;

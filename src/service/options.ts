@@ -93,16 +93,18 @@ export interface RequestOptions extends SendOptions {
   readonly signal?: AbortSignal;
 }
 
+/** What counts as a transport. */
+export const transportRule = is.withMethods('a transport', 'publish', 'subscribe', 'provision');
+
 const retryRule = is.either(is.options(retryRules), is.oneOf(false));
 const chainRule = is.listOf(is.function);
 
 const serviceRules: Rules<ServiceOptions> = {
   name: is.required(is.name),
-  transport: is.either(
-    { ...is.text, expected: 'a URL' },
-    is.withMethods('a transport', 'publish', 'subscribe', 'provision'),
-    { ...is.function, expected: 'a function that connects' },
-  ),
+  transport: is.either({ ...is.text, expected: 'a URL' }, transportRule, {
+    ...is.function,
+    expected: 'a function that connects',
+  }),
   retry: retryRule,
   timeout: is.timeout,
   shutdownTimeout: is.duration,

@@ -49,7 +49,14 @@ export class Sender {
     this.#connection = connection;
     this.#encoding = encoding;
     this.#requester = new Requester(connection);
-    this.publish = compose<Publish>(chain, connection.publish.bind(connection));
+    this.publish = compose<Publish>(chain, (topic, messages, options) => {
+      const confirmed = connection.publish(topic, messages, options);
+      if (topic !== this.#requester.inbox) return confirmed;
+      // A reply to this very service must not lose the race with its stop on the way back.
+      return confirmed.then(() => {
+        for (const reply of messages) this.#requester.accept(reply);
+      });
+    });
   }
 
   async send(
@@ -110,6 +117,11 @@ export class Sender {
       this.#checkHeadroom(message);
       return { topic: contract.topic, message };
     });
+  }
+
+  /** Throws if the broker would refuse the output. */
+  assertPublishable({ topic, message, options }: AddressedMessage): void {
+    this.#connection.check(topic, message, options);
   }
 
   /** Resolves once the contract can be sent. A command's queue is made first, so none is dropped. */

@@ -38,6 +38,8 @@ export class KnownNames {
 
 /** What a service lends to each of its handlers. */
 export interface Tools {
+  /** The service's name. */
+  readonly service: string;
   readonly encoding: Encoding;
   readonly sender: Sender;
   readonly names: KnownNames;
@@ -56,7 +58,7 @@ export class TypedHandler {
   }
 
   readonly handle: Handler = async (message, base) => {
-    const { encoding, sender, names } = this.#tools;
+    const { encoding, names } = this.#tools;
     const contract = this.#contractOf(message, base.topic);
     if (!contract) {
       const name = message.metadata[Keys.name];
@@ -74,7 +76,7 @@ export class TypedHandler {
       throw unprocessable(error);
     }
 
-    const ctx = new AttemptContext(internalsOf(base), sender, contract.name, message);
+    const ctx = new AttemptContext(internalsOf(base), this.#tools, contract.name, message);
     const handler = this.#handler;
     let result: unknown;
     try {
@@ -125,7 +127,9 @@ export class TypedHandler {
     const id = ulid();
     try {
       const encoded = await this.#tools.encoding.toReply(contract, contract.reply, result, id);
-      return resultReply(caller, id, encoded.payload, encoded.metadata);
+      const reply = resultReply(caller, id, encoded.payload, encoded.metadata);
+      this.#tools.sender.assertPublishable(reply);
+      return reply;
     } catch (error) {
       throw unprocessable(error);
     }
