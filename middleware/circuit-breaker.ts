@@ -39,7 +39,8 @@ export function circuitBreaker(options: CircuitBreakerOptions = {}): Middleware 
     }
 
     return async (message, ctx) => {
-      if (failures >= threshold) {
+      const isTrial = failures >= threshold;
+      if (isTrial) {
         const now = performance.now();
         if (now < openUntil || now < trialUntil) {
           const wait = now < openUntil ? openUntil - now : Math.min(TRIAL_WAIT, cooldown);
@@ -53,6 +54,8 @@ export function circuitBreaker(options: CircuitBreakerOptions = {}): Middleware 
       let ended = false;
       // Judged when the attempt ends, so that a handler cut off by timeout() counts as failing.
       context.job.afterAttempt(async () => {
+        // An attempt from before the circuit opened neither closes it nor keeps it open.
+        if (!isTrial && failures >= threshold) return;
         if (context.job.interruption) trialUntil = 0;
         else record(!ended || (failure !== undefined && !isFinal(failure)), ctx);
       });

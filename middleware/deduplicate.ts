@@ -4,6 +4,7 @@ import type { Message } from '../src/core/message.js';
 import { checkOptions, is } from '../src/core/options.js';
 import { internalsOf } from '../src/core/router/context.js';
 import type { Middleware } from '../src/core/router/handler.js';
+import type { Job } from '../src/core/router/job.js';
 import { memoryDeduplicationStore } from './memory-deduplication-store.js';
 
 /** Options of {@link deduplicate}. */
@@ -31,7 +32,7 @@ export function deduplicate(options: DeduplicateOptions = {}): Middleware {
     key: is.function,
   });
   const { store = memoryDeduplicationStore(), ttl = 3_600_000, key: keyOf } = options;
-  const running = new Set<string>();
+  const running = new Map<string, { readonly job: Job }>();
 
   return (next) => async (message, ctx) => {
     const context = internalsOf(ctx);
@@ -41,22 +42,27 @@ export function deduplicate(options: DeduplicateOptions = {}): Middleware {
       ctx.topic,
       keyOf?.(message) || message.id,
     ]);
-    while (running.has(key) && !context.abortReason) await context.job.backOff(TWIN_WAIT);
+    const { job } = context;
+    // A job that calls again is no twin of itself.
+    while ((running.get(key)?.job ?? job) !== job && !context.abortReason)
+      await job.backOff(TWIN_WAIT);
     if (context.abortReason) throw context.abortReason;
 
-    let isNew = false;
-    running.add(key);
-    context.job.afterAttempt(async (succeeded) => {
+    let handled = false;
+    const claim = { job };
+    running.set(key, claim);
+    job.afterAttempt(async (succeeded) => {
       try {
-        if (succeeded && isNew) await store.add(key, ttl);
+        if (succeeded && handled) await store.add(key, ttl);
       } catch (error) {
         ctx.logger.warn({ err: toError(error) }, 'Handled, but not remembered for deduplication');
       } finally {
-        running.delete(key);
+        if (running.get(key) === claim) running.delete(key);
       }
     });
-    isNew = !(await store.has(key));
-    if (isNew) return next(message, ctx);
-    ctx.logger.debug('Duplicate skipped');
+    if (await store.has(key)) return void ctx.logger.debug('Duplicate skipped');
+    const outputs = await next(message, ctx);
+    handled = true;
+    return outputs;
   };
 }

@@ -21,7 +21,8 @@ export function logging(options: LoggingOptions = {}): Middleware {
 
   return (next) => {
     const logged: Handler = async (message, ctx) => {
-      const { job } = internalsOf(ctx);
+      const context = internalsOf(ctx);
+      const { job } = context;
       const startedAt = performance.now();
       const log = (outcome: string, err?: Error): void => {
         const duration = Math.round((performance.now() - startedAt) * 100) / 100;
@@ -29,12 +30,21 @@ export function logging(options: LoggingOptions = {}): Middleware {
         ctx.logger[level]({ attempt: ctx.attempt, duration, err, ...shown }, outcome);
       };
       try {
-        await job.run(next, message, ctx);
+        const outputs = await next(message, ctx);
+        if (context.abortReason) throw context.abortReason;
+        // The outputs pass on as they do when the level is off, so the line waits for their fate.
+        job.afterAttempt(async (succeeded) => {
+          try {
+            log(succeeded ? 'Message handled' : 'Message not handled', job.poisonedBy);
+          } catch {
+            // A broken logger must not fail a message whose outputs are out.
+          }
+        });
+        return outputs;
       } catch (error) {
         log('Message not handled', toError(error));
         throw error;
       }
-      log(job.poisonedBy ? 'Message not handled' : 'Message handled', job.poisonedBy);
     };
     return (message, ctx) => {
       const unseen = internalsOf(ctx).job.route.logger.isLevelEnabled?.(level) === false;

@@ -40,14 +40,15 @@ export function poison(options: PoisonOptions): Middleware {
   }
 
   return withRole('poison', (next) => async (message, ctx) => {
-    const { job } = internalsOf(ctx);
+    const context = internalsOf(ctx);
+    const { job } = context;
     try {
       await job.run(next, message, ctx);
     } catch (thrown) {
       const err = toError(thrown);
       // A handler of the poison topic itself would feed on its own failures without end.
       const passesOn = err instanceof RejectedError || isFree(err) || ctx.topic === topic;
-      if (job.interruption || passesOn) throw err;
+      if (context.abortReason || passesOn) throw err;
       await publisher.publish(topic, fittingCopy(job.delivery.message, ctx, reasonOf(err)));
       job.poisonedBy = err;
       ctx.logger.error({ err, attempts: ctx.attempt, poisonTopic: topic }, 'Message poisoned');

@@ -12,13 +12,19 @@ import { within } from '../src/core/time.js';
 export function timeout(duration: number): Middleware {
   checkOptions('timeout()', { duration }, { duration: is.required(is.timeout) });
 
-  return withRole('timeout', (next) => (message, ctx) => {
+  return withRole('timeout', (next) => async (message, ctx) => {
     const outer = internalsOf(ctx);
     const attempt = new JobContext(outer.job, outer);
-    return within(duration, Promise.resolve(next(message, attempt)), () => {
-      const error = new HandlerTimeoutError(`The handler took more than ${duration} ms`);
-      attempt.abort(error);
-      throw error;
-    });
+    try {
+      // The timer must not outlive the shutdown deadline and keep the process alive.
+      const work = outer.job.unlessHandedBack(next(message, attempt));
+      return await within(duration, work, () => {
+        const error = new HandlerTimeoutError(`The handler took more than ${duration} ms`);
+        attempt.abort(error);
+        throw error;
+      });
+    } finally {
+      attempt.end();
+    }
   });
 }

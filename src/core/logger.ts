@@ -37,11 +37,11 @@ export function resolveLogger(option: Logger | false | undefined): Logger {
 function jsonLogger(levels: readonly LogLevel[], bound: object): Logger {
   const method = (level: LogLevel) => (fields: object | string, message?: string) => {
     if (!levels.includes(level)) return;
-    const head = { level, time: new Date().toISOString(), ...bound };
+    const head = { level, time: new Date().toISOString() };
     const msg = typeof fields === 'string' ? fields : message;
     const own =
       fields instanceof Error ? { err: fields } : typeof fields === 'string' ? {} : fields;
-    process.stderr.write(`${toLine(head, own, msg)}\n`);
+    process.stderr.write(`${toLine(head, bound, own, msg)}\n`);
   };
   return {
     debug: method('debug'),
@@ -53,12 +53,18 @@ function jsonLogger(levels: readonly LogLevel[], bound: object): Logger {
   };
 }
 
-function toLine(head: object, fields: object, msg: string | undefined): string {
+function toLine(head: object, bound: object, fields: object, msg: string | undefined): string {
+  const said = msg === undefined ? undefined : { msg };
   let line: string;
   try {
-    line = JSON.stringify({ ...head, ...fields, msg }, toLoggable);
+    // The head comes first in the line, and no field replaces it.
+    line = JSON.stringify({ ...head, ...bound, ...fields, ...head, ...said }, toLoggable);
   } catch {
-    line = JSON.stringify({ ...head, msg, logError: 'The fields cannot be written as JSON' });
+    const texts = Object.entries({ ...bound, ...head, ...said }).filter(
+      ([, value]) => typeof value === 'string',
+    );
+    const logError = 'The fields cannot be written as JSON';
+    line = JSON.stringify({ ...head, ...Object.fromEntries(texts), logError });
   }
   // JSON leaves these as they are, and terminals act on them.
   return line.replace(

@@ -40,11 +40,23 @@ export function createMessage(payload: Uint8Array | string, options: MessageOpti
   if (!(payload instanceof Uint8Array)) {
     assertText(payload, 'A payload that is not a Uint8Array');
   }
+  if (!areMessageOptions(options)) {
+    throw new ValidationError('The options of createMessage() must be { id, metadata }');
+  }
   return sealMessage(
     messageId(options.id),
     checkedMetadata(options.metadata),
     Buffer.from(payload),
   );
+}
+
+/** Another message passes too, and lends its id and metadata. */
+function areMessageOptions(options: unknown): boolean {
+  if (typeof options !== 'object' || options === null) return false;
+  for (const name in options) {
+    if (name !== 'id' && name !== 'metadata' && name !== 'payload') return false;
+  }
+  return true;
 }
 
 /** Freezes parts that are known to be valid into a message, and takes them over without a copy. */

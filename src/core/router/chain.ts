@@ -20,7 +20,7 @@ export function checkOrder(handler: string, chain: readonly Middleware[]): void 
   if (order.includes('poison', retryAt)) {
     problems.push('poison() would take the first failure away from retry(): put poison() first');
   }
-  if (order.slice(0, retryAt).includes('timeout')) {
+  if (order.slice(0, order.lastIndexOf('retry')).includes('timeout')) {
     problems.push('timeout() would cut off all further attempts: put it after retry()');
   }
   refuse(`Invalid middleware order for handler "${handler}"`, problems);

@@ -1,4 +1,4 @@
-import { UnprocessableError } from '../errors.js';
+import { HandlerTimeoutError, UnprocessableError } from '../errors.js';
 import type { Logger } from '../logger.js';
 import { correlationIdOf } from '../scope.js';
 import type { HandlerContext } from './handler.js';
@@ -11,6 +11,7 @@ export class JobContext implements HandlerContext {
   // Making a signal costs more than handling a small message, so it is made on first use.
   #controller: AbortController | undefined;
   #abortReason: Error | undefined;
+  #unfollow: (() => void) | undefined;
 
   constructor(job: Job, parent?: JobContext) {
     this.job = job;
@@ -51,6 +52,7 @@ export class JobContext implements HandlerContext {
       };
       follow();
       source.addEventListener('abort', follow, { once: true });
+      this.#unfollow = () => source.removeEventListener('abort', follow);
     }
     return this.#controller.signal;
   }
@@ -58,6 +60,19 @@ export class JobContext implements HandlerContext {
   /** Why the result of this work will be ignored, if it will. */
   get abortReason(): Error | undefined {
     return this.#abortReason ?? (this.#parent ? this.#parent.abortReason : this.job.interruption);
+  }
+
+  /** Whether this is an attempt that its job has given up on. */
+  get timedOut(): boolean {
+    return (
+      this.#parent !== undefined &&
+      (this.#abortReason instanceof HandlerTimeoutError || this.#parent.timedOut)
+    );
+  }
+
+  /** Lets go of the job's signal once an attempt is over, so that attempts do not pile up on it. */
+  end(): void {
+    this.#unfollow?.();
   }
 
   abort(reason: Error): void {

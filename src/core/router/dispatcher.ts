@@ -47,12 +47,15 @@ export class Dispatcher implements Slots {
     this.#fillSlots();
   }
 
-  async stepAside(wait: Promise<void>): Promise<void> {
-    this.running--;
+  async stepAside(job: Job, wait: Promise<void>): Promise<void> {
+    this.#leaveSlot(job);
     this.#fillSlots();
     await wait;
     await new Promise<void>((resume) => {
-      this.#resumed.push(resume);
+      this.#resumed.push(() => {
+        if (--job.absences > 0) this.running--;
+        resume();
+      });
       this.#fillSlots();
     });
   }
@@ -96,6 +99,10 @@ export class Dispatcher implements Slots {
     }
   }
 
+  #leaveSlot(job: Job): void {
+    if (job.absences++ === 0) this.running--;
+  }
+
   #takeKey(job: Job): boolean {
     if (job.key === undefined) return true;
     const lane = this.#lanes.get(job.key);
@@ -128,7 +135,7 @@ export class Dispatcher implements Slots {
       // Either the job was interrupted, or the user's logger threw. The broker has it again.
       job.handBack(DEFAULT_DELAYS.maxDelay, toError(error));
     }
-    this.running--;
+    this.#leaveSlot(job);
     this.#jobs.delete(job);
     if (job.key !== undefined) this.#passKeyOn(job.key);
     this.#fillSlots();

@@ -4,7 +4,7 @@ import { Keys, type Message, type Metadata } from '../message.js';
 import { correlationIdOf } from '../scope.js';
 import { after } from '../time.js';
 import type { Delivery } from '../transport.js';
-import { JobContext } from './context.js';
+import { internalsOf, JobContext } from './context.js';
 import type { Handler, HandlerContext, Outputs } from './handler.js';
 
 /** An unkeyed message that must wait longer than this waits in the broker, not in memory. */
@@ -22,8 +22,8 @@ export interface Route {
 /** What a job needs of its dispatcher. */
 export interface Slots {
   readonly draining: boolean;
-  /** Gives up the caller's concurrency slot until `wait` is over and a slot is free again. */
-  stepAside(wait: Promise<void>): Promise<void>;
+  /** Gives up the job's concurrency slot until `wait` is over and a slot is free again. */
+  stepAside(job: Job, wait: Promise<void>): Promise<void>;
 }
 
 /**
@@ -40,11 +40,14 @@ export class Job {
   inherited: Metadata | undefined;
   /** Set once a poison copy is confirmed. */
   poisonedBy: Error | undefined;
+  /** How many reasons it has to hold no slot. Waits can overlap, and outlast a timed-out job. */
+  absences = 0;
   readonly #slots: Slots;
   #acked = false;
   #interruption: Error | undefined;
   #logger: Logger | undefined;
   #sleepers: Set<() => void> | undefined;
+  #watchers: Set<(interruption: Error) => void> | undefined;
   #afterAttempt: ((succeeded: boolean) => Promise<void>)[] | undefined;
 
   constructor(route: Route, delivery: Delivery, key: string | undefined, slots: Slots) {
@@ -76,15 +79,17 @@ export class Job {
 
   /** Calls `next` and publishes what it returns, so that both fail as one attempt. */
   async run(next: Handler, message: Message, ctx: HandlerContext): Promise<void> {
+    const context = internalsOf(ctx);
     const outerHooks = this.#afterAttempt?.length ?? 0;
     let succeeded = false;
     try {
       const outputs = await next(message, ctx);
-      if (this.interruption) throw this.interruption;
+      if (context.abortReason) throw context.abortReason;
       if (outputs !== undefined) await this.route.publish(outputs, this.inherited);
       succeeded = this.poisonedBy === undefined;
     } finally {
-      if (this.#afterAttempt) {
+      // The hooks of an attempt that timed out have run; any that are left belong to a later one.
+      if (this.#afterAttempt && !context.timedOut) {
         for (const hook of this.#afterAttempt.splice(outerHooks)) await hook(succeeded);
       }
     }
@@ -101,10 +106,12 @@ export class Job {
    * back to the broker instead.
    */
   async backOff(delay: number): Promise<void> {
-    const mayLeave = this.key === undefined && !this.#acked;
+    // The broker no longer counts an acked message against intake, so only its slot bounds that.
+    if (this.#acked) return this.hold(delay);
+    const mayLeave = this.key === undefined;
     if (mayLeave && delay > LONGEST_LOCAL_WAIT) throw this.handBack(delay);
     const due = performance.now() + delay;
-    await this.#slots.stepAside(this.#sleep(delay));
+    await this.#slots.stepAside(this, this.#sleep(delay));
     // A keyed message must not come back later than the ones released behind it.
     this.#leaveIfStopping(mayLeave ? due - performance.now() : 0);
   }
@@ -136,7 +143,20 @@ export class Job {
     if (delay <= 0 && this.attempt === this.delivery.attempt) void this.delivery.release();
     else void this.delivery.retry(Math.max(0, Math.ceil(delay)), this.attempt);
     for (const wake of this.#sleepers ?? []) wake();
+    for (const watcher of this.#watchers ?? []) watcher(interruption);
     return interruption;
+  }
+
+  /** Settles like `work`, but rejects as soon as the message is handed back. */
+  unlessHandedBack<T>(work: T | Promise<T>): Promise<T> {
+    this.#watchers ??= new Set();
+    const watchers = this.#watchers;
+    return new Promise((resolve, reject) => {
+      watchers.add(reject);
+      void Promise.resolve(work)
+        .then(resolve, reject)
+        .then(() => watchers.delete(reject));
+    });
   }
 
   #leaveIfStopping(delay: number): void {

@@ -14,7 +14,7 @@ export async function publishOutputs(
 ): Promise<void> {
   // An arrow function may return any value by accident; only a lone message is surely a mistake.
   if (!Array.isArray(outputs)) {
-    if (!isMessage(outputs)) return;
+    if (!isMessage(outputs) && !isAddressed(outputs)) return;
     throw new UnprocessableError('A handler must return its outputs in an array: return [message]');
   }
   const addressed = outputs.map((output) => address(output, publishTopic));
@@ -33,9 +33,14 @@ function isMessage(value: unknown): value is Message {
   return (value as Partial<Message> | undefined)?.payload instanceof Uint8Array;
 }
 
+function isAddressed(value: unknown): value is AddressedMessage {
+  const output = value as Partial<AddressedMessage> | undefined;
+  return typeof output?.topic === 'string' && isMessage(output.message);
+}
+
 function address(output: Message | AddressedMessage, topic: string | undefined): AddressedMessage {
   if (!isMessage(output)) {
-    if (isMessage(output?.message)) return output;
+    if (isAddressed(output)) return output;
     throw new UnprocessableError('An output must be a message, or { topic, message }');
   }
   if (topic !== undefined) return { topic, message: output };

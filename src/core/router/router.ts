@@ -36,6 +36,8 @@ interface Entry {
   readonly config: HandlerConfig;
   readonly ready: Deferred<void>;
   consumer?: Consumer;
+  /** Its own `stop()` has been called. */
+  leaving?: boolean;
 }
 
 /** The rules of a handler's configuration. */
@@ -65,6 +67,8 @@ export class Router {
   #started: Promise<void> | undefined;
   #stopped: Promise<void> | undefined;
   #running = false;
+  /** Whether a handler that is added now starts at once. */
+  #launching = false;
 
   constructor(options: RouterOptions = {}) {
     checkOptions('Router', options, { logger: loggerRule, shutdownTimeout: is.duration });
@@ -97,14 +101,7 @@ export class Router {
 
     const entry: Entry = { config, ready: deferred() };
     entry.ready.promise.catch(ignore);
-    if (this.#started) {
-      // It stays listed after a failure, so that health shows it.
-      this.#launch(entry).then(entry.ready.resolve, (error) => {
-        entry.ready.reject(error);
-        if (this.#stopped) return;
-        this.#logger.error({ err: toError(error), handler: config.name }, 'Handler did not start');
-      });
-    }
+    if (this.#launching) this.#launch(entry);
     this.#entries.set(config.name, entry);
     return { ready: entry.ready.promise, stop: () => this.#remove(entry) };
   }
@@ -133,10 +130,14 @@ export class Router {
 
   /** The state of every handler, without a call to any broker. */
   health(): Health {
-    const handlers = [...this.#entries.values()].flatMap((entry) => entry.consumer?.health() ?? []);
-    const live = handlers.every((each) =>
-      each.subscriptions.every(({ state }) => state === 'live'),
-    );
+    const handlers: HandlerHealth[] = [];
+    let live = true;
+    for (const { consumer, leaving } of this.#entries.values()) {
+      if (!consumer) continue;
+      const health = consumer.health();
+      handlers.push(health);
+      if (!leaving) live &&= health.subscriptions.every(({ state }) => state === 'live');
+    }
     return { status: !this.#running ? 'down' : live ? 'up' : 'degraded', handlers };
   }
 
@@ -146,12 +147,14 @@ export class Router {
   }
 
   async #start(): Promise<void> {
-    const entries = [...this.#entries.values()];
+    const entries = [...this.#entries.values()].filter(({ leaving }) => !leaving);
     // All are built before any subscribes, so that a bad chain is refused before a message is taken.
     for (const entry of entries) entry.consumer = this.#build(entry);
+    this.#launching = true;
     try {
       await Promise.all(entries.map((entry) => entry.consumer?.start()));
     } catch (error) {
+      this.#launching = false;
       const all = [...this.#entries.values()];
       await Promise.all(all.map((entry) => entry.consumer?.stop(this.#shutdownTimeout)));
       throw error;
@@ -161,9 +164,17 @@ export class Router {
     for (const entry of entries) entry.ready.resolve();
   }
 
-  #launch(entry: Entry): Promise<void> {
-    entry.consumer = this.#build(entry);
-    return entry.consumer.start();
+  /** After a failure the handler runs on none of its topics, but stays listed for health to show. */
+  #launch(entry: Entry): void {
+    const consumer = this.#build(entry);
+    entry.consumer = consumer;
+    consumer.start().then(entry.ready.resolve, (error) => {
+      entry.ready.reject(error);
+      if (this.#stopped) return;
+      void consumer.stop(this.#shutdownTimeout);
+      const fields = { err: toError(error), handler: entry.config.name };
+      this.#logger.error(fields, 'Handler did not start');
+    });
   }
 
   #build({ config }: Entry): Consumer {
@@ -180,6 +191,7 @@ export class Router {
   }
 
   async #remove(entry: Entry): Promise<void> {
+    entry.leaving = true;
     await this.#halt(entry);
     if (this.#entries.get(entry.config.name) === entry) this.#entries.delete(entry.config.name);
   }
