@@ -30,7 +30,8 @@ export class BroadcastSubscription extends BaseSubscription<undefined> {
   }
 
   protected async consume(): Promise<void> {
-    if (this.room <= 0) return this.awaitRoom(() => this.#reader.run((client) => client.ping()));
+    if (this.room <= 0)
+      return this.awaitRoom(() => this.#reader.run((client) => client.exists(this.#stream)));
     const { marshaler, timeout } = this.#settings;
     const args = [
       'COUNT',

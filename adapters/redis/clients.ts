@@ -1,6 +1,7 @@
 import { isIP } from 'node:net';
 import { type RedisOptions as ClientOptions, Cluster, Redis } from 'ioredis';
 import type { BrokerUrl } from '../../src/core/adapter/url.js';
+import { overlay } from '../../src/core/options.js';
 import type { RedisOptions } from './options.js';
 import type { RedisTopology } from './url.js';
 
@@ -11,6 +12,7 @@ export type Client = Redis | Cluster;
 export interface ClientSource {
   /** The servers, for errors. */
   readonly address: string;
+  readonly isCluster: boolean;
   readonly secrets: readonly (string | undefined)[];
   /** The client's own prefix. Millrace applies it, since hash tags must take it into account. */
   readonly keyPrefix: string;
@@ -46,6 +48,12 @@ const ONE_SENTINEL_LOOKUP = {
 const ONE_CLUSTER_CONNECTION = {
   lazyConnect: true,
   clusterRetryStrategy: () => null,
+  clusterNodeRetryStrategy: null,
+  // A command sent again unseen would hide an outage, and a read whose reply was lost.
+  retryDelayOnFailover: 0,
+  retryDelayOnClusterDown: 0,
+  // The check asks any one node, maybe a dead one, and keeps the reason for a failure to itself.
+  enableReadyCheck: false,
   enableAutoPipelining: false,
   scaleReads: 'master',
   keyPrefix: '',
@@ -63,7 +71,9 @@ export function clientsFromUrl(
   const ownTls =
     typeof clientOptions?.tls === 'string' ? { profile: clientOptions.tls } : clientOptions?.tls;
   const tls = scheme === 'rediss' || ownTls ? { servername, ...ownTls } : undefined;
-  const given: ClientOptions = { username, password, db: Number(path), ...clientOptions, tls };
+  const given: ClientOptions = overlay({ username, password, db: Number(path) }, clientOptions, {
+    tls,
+  });
   const redisOptions = { ...given, ...ONE_CONNECTION };
 
   function create(): Client {
@@ -82,8 +92,10 @@ export function clientsFromUrl(
     });
   }
 
+  const address = nodes.map(({ host, port }) => `${host}:${port}`).join(',');
   return {
-    address: nodes.map(({ host, port }) => `${host}:${port}`).join(','),
+    address: sentinel ? `the master "${sentinel}" of ${address}` : address,
+    isCluster: cluster === true,
     secrets: [given.password, given.sentinelPassword, sentinelPassword],
     keyPrefix: given.keyPrefix ?? clusterOptions?.keyPrefix ?? '',
     create,
@@ -97,6 +109,7 @@ export function clientsLike(client: Client): ClientSource {
     const redisOptions = { ...options.redisOptions, ...ONE_CONNECTION };
     return {
       address: 'the cluster',
+      isCluster: true,
       secrets: [options.redisOptions?.password],
       keyPrefix: options.keyPrefix ?? options.redisOptions?.keyPrefix ?? '',
       create: () => (client as Cluster).duplicate([], { ...ONE_CLUSTER_CONNECTION, redisOptions }),
@@ -107,6 +120,7 @@ export function clientsLike(client: Client): ClientSource {
     address: options.sentinels
       ? `the master "${options.name}"`
       : (options.path ?? `${options.host}:${options.port}`),
+    isCluster: false,
     secrets: [options.password, options.sentinelPassword],
     keyPrefix: options.keyPrefix ?? '',
     create: () => (client as Redis).duplicate({ ...ONE_CONNECTION, ...ONE_SENTINEL_LOOKUP }),

@@ -6,6 +6,8 @@ import type { Client, ClientSource } from './clients.js';
 /** Replies that say "not here" or "not now": the command did nothing, and may work elsewhere or later. */
 const PASSING =
   /^(READONLY|LOADING|MASTERDOWN|CLUSTERDOWN|TRYAGAIN|BUSY|UNBLOCKED|MOVED|ASK|NOREPLICAS)\b/;
+/** Redis quotes the arguments of a command that it does not know, and so the payload. */
+const QUOTED_ARGUMENTS = /, with args beginning with:.*/s;
 const BAD_CREDENTIALS = /^(NOAUTH|WRONGPASS)\b/;
 
 interface Link {
@@ -100,7 +102,7 @@ export class Connection {
     const { address, secrets } = this.#source;
     const isReply = (thrown as Error | undefined)?.name === 'ReplyError';
     const verdict = isReply ? (thrown as Error).message : '';
-    const cause = scrubbed(thrown, secrets);
+    const cause = scrubbed(isReply ? withoutArguments(thrown as Error) : thrown, secrets);
     if (isReply && !PASSING.test(verdict)) {
       const hint = BAD_CREDENTIALS.test(verdict) ? ' Check the user name and password.' : '';
       const message = `Redis at ${address} refused: ${cause.message}${hint}`;
@@ -114,4 +116,8 @@ export class Connection {
     const message = `Cannot reach Redis at ${address}: ${cause.message}`;
     return new TransportError('BROKER_UNREACHABLE', message, { cause });
   }
+}
+
+function withoutArguments({ name, message }: Error): Error {
+  return Object.assign(new Error(message.replace(QUOTED_ARGUMENTS, '')), { name });
 }

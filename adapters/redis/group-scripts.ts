@@ -73,24 +73,33 @@ export type Taken = readonly [taken: readonly TakenEntry[], gone: readonly Buffe
 
 /** Takes: start id, the life of a transient stream or 0. Gives the group's position. */
 export const createGroup = script<Buffer>(`${PRELUDE}
-local created = redis.pcall('XGROUP', 'CREATE', stream, group, ARGV[3], 'MKSTREAM')
-if created.err and not created.err:find('BUSYGROUP') then return created end
+local function position()
+  if redis.call('EXISTS', stream) == 0 then return nil end
+  for _, each in ipairs(records('XINFO', 'GROUPS', stream)) do
+    if each.name == group then return each['last-delivered-id'] end
+  end
+end
+
+-- A server that is out of memory refuses to create even a group that exists, and must be drained.
+if not position() then redis.call('XGROUP', 'CREATE', stream, group, ARGV[3], 'MKSTREAM') end
 if ARGV[4] ~= '0' then
   redis.call('XGROUP', 'CREATECONSUMER', stream, group, me)
   redis.call('PEXPIRE', stream, ARGV[4])
   redis.call('PEXPIRE', retries, ARGV[4])
 end
-for _, each in ipairs(records('XINFO', 'GROUPS', stream)) do
-  if each.name == group then return each['last-delivered-id'] end
-end`);
+return position()`);
 
-/** Takes, for each entry: its id, its deliveries so far, its delay. */
-export const handBack = script<null>(`${PRELUDE}
+/** Takes, for each entry: its id, its deliveries so far, its delay. Gives those trimmed away. */
+export const handBack = script<readonly Buffer[]>(`${PRELUDE}
 local time = now()
 for at = 3, #ARGV, 3 do
-  local entry, delay = pending(ARGV[at]), tonumber(ARGV[at + 2])
-  if entry and entry[2] == me then park(entry[1], ARGV[at + 1], delay > 0 and time + delay + 1 or 0) end
-end`);
+  local id, delay = ARGV[at], tonumber(ARGV[at + 2])
+  local entry = pending(id)
+  if entry and entry[2] == me then park(id, ARGV[at + 1], delay > 0 and time + delay + 1 or 0) end
+  -- From Redis 7, a claim or a renewal drops a trimmed entry from the pending list without a word.
+  if not pending(id) and not redis.call('XRANGE', stream, id, id)[1] then gone[#gone + 1] = id end
+end
+return gone`);
 
 /** Takes the ids in hand, and releases whatever else Redis believes this consumer to hold. */
 export const releaseStrays = script<null>(`${PRELUDE}

@@ -52,7 +52,7 @@ export class GroupSubscription extends BaseSubscription<string> {
     this.#handBacks = new WriteQueue({
       ...batching,
       write: async (_, entries, timeout) => {
-        await member.run(shared, scripts.handBack, entries.flat(), timeout);
+        this.#reportGone(await member.run(shared, scripts.handBack, entries.flat(), timeout));
         const soonest = Math.min(...entries.map(([, , delay]) => delay));
         this.#nextDue = Math.min(this.#nextDue, performance.now() + soonest);
       },
@@ -69,7 +69,7 @@ export class GroupSubscription extends BaseSubscription<string> {
   }
 
   protected async consume(): Promise<void> {
-    if (this.room <= 0) return this.awaitRoom(() => this.#reader.run((client) => client.ping()));
+    if (this.room <= 0) return this.awaitRoom(() => this.#probe());
     const now = performance.now();
     if (now >= this.#nextClaim) return this.#takeStale();
     if (now >= this.#nextDue) return this.#takeDue();
@@ -97,6 +97,11 @@ export class GroupSubscription extends BaseSubscription<string> {
     const life = this.request.transient ? TRANSIENT_LIFE : 0;
     const position = await this.#member.run(connection, scripts.createGroup, [this.#start, life]);
     if (this.#start === '$') this.#start = position.toString();
+  }
+
+  /** It names the stream, so that in a cluster it reaches the master that matters. */
+  #probe(): Promise<unknown> {
+    return this.#reader.run((client) => client.exists(this.#member.stream));
   }
 
   async #read(block: number): Promise<void> {
@@ -175,11 +180,14 @@ export class GroupSubscription extends BaseSubscription<string> {
     }
   }
 
+  #reportGone(gone: readonly Buffer[]): void {
+    if (gone.length === 0 || this.request.transient) return;
+    const entryIds = gone.map(String);
+    this.logger.error({ entryIds }, 'Entries were trimmed or deleted before they were handled');
+  }
+
   #deliverTaken([taken, gone]: scripts.Taken, abandoned: boolean): void {
-    if (gone.length > 0 && !this.request.transient) {
-      const entryIds = gone.map(String);
-      this.logger.error({ entryIds }, 'Entries were trimmed or deleted before they were handled');
-    }
+    this.#reportGone(gone);
     for (const [id, fields, attempt] of taken) this.#deliver(id, fields, attempt, abandoned);
   }
 

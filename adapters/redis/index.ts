@@ -2,6 +2,7 @@ import { transportRules } from '../../src/core/adapter/transport.js';
 import { is, overlay, problemsIn, type Rules, refuse } from '../../src/core/options.js';
 import type { Transport } from '../../src/core/transport.js';
 import { type Client, clientsFromUrl, clientsLike } from './clients.js';
+import { suitsCluster } from './keys.js';
 import { watermillMarshaler } from './marshaler.js';
 import type { RedisOptions } from './options.js';
 import { RedisTransport } from './transport.js';
@@ -13,6 +14,8 @@ export {
 } from './deduplication-store.js';
 export { type RedisEntry, type RedisMarshaler, watermillMarshaler } from './marshaler.js';
 export type { RedisOptions, StaleEntry } from './options.js';
+
+const INVALID = 'Invalid options for connectRedis()';
 
 const DEFAULTS = {
   keyPrefix: '',
@@ -54,14 +57,15 @@ export async function connectRedis(options: RedisOptions): Promise<Transport> {
   if (client && clientOptions) problems.push('clientOptions cannot change your own client');
   if (clusterOptions && !url?.options.cluster)
     problems.push('clusterOptions needs a URL with ?cluster=true');
-  refuse('Invalid options for connectRedis()', problems);
+  refuse(INVALID, problems);
 
   const source = url ? clientsFromUrl(url, options) : clientsLike(client as Client);
   const settings = overlay(DEFAULTS, url?.options, options);
-  const transport = new RedisTransport(source, {
-    ...settings,
-    keyPrefix: source.keyPrefix + settings.keyPrefix,
-  });
+  const keyPrefix = source.keyPrefix + settings.keyPrefix;
+  if (source.isCluster && !suitsCluster(keyPrefix)) {
+    refuse(INVALID, ['in a cluster, a { in keyPrefix must open a whole hash tag, as in {app}:']);
+  }
+  const transport = new RedisTransport(source, { ...settings, keyPrefix });
   await transport.open().catch(async (error) => {
     await transport.close();
     throw error;

@@ -2,6 +2,7 @@ import type { SubscriptionRequest } from '../../src/core/adapter/subscription.js
 import { BaseTransport, type GroupRequest } from '../../src/core/adapter/transport.js';
 import { WriteQueue } from '../../src/core/adapter/write-queue.js';
 import { asBuffer } from '../../src/core/bytes.js';
+import { ValidationError } from '../../src/core/errors.js';
 import type { Message } from '../../src/core/message.js';
 import type { PublishOptions } from '../../src/core/transport.js';
 import { BroadcastSubscription } from './broadcast-subscription.js';
@@ -12,8 +13,12 @@ import { startId } from './entries.js';
 import { createGroup } from './group-scripts.js';
 import { GroupSubscription } from './group-subscription.js';
 import { streamKey } from './keys.js';
+import type { RedisMarshaler } from './marshaler.js';
 import { Member } from './member.js';
 import type { Settings } from './options.js';
+
+const BAD_FIELDS =
+  'The marshaler must give an object of one or more fields, each a string or bytes';
 
 /** The arguments of one XADD. */
 type Addition = (string | number | Buffer)[];
@@ -44,7 +49,8 @@ export class RedisTransport extends BaseTransport {
 
   /** Resolves once Redis has answered, so that a wrong address or password shows at once. */
   async open(): Promise<void> {
-    await this.#shared.run((client) => client.ping());
+    // A cluster has answered with its slots by now, and a ping could pick a master that is down.
+    await this.#shared.run(async (client) => client.isCluster || client.ping());
   }
 
   protected send(
@@ -58,15 +64,10 @@ export class RedisTransport extends BaseTransport {
     const head: Addition = [stream];
     if (options.transient) head.push('NOMKSTREAM');
     if (maxLength !== undefined) head.push('MAXLEN', '~', maxLength);
-    const additions = messages.map((message) => {
-      const addition = [...head, '*'];
-      const fields = marshaler.marshal(message, topic);
-      for (const name in fields) {
-        const value = fields[name] as string | Uint8Array;
-        addition.push(name, typeof value === 'string' ? value : asBuffer(value));
-      }
-      return addition;
-    });
+    head.push('*');
+    const additions = messages.map((message) =>
+      withFields(head, marshaler.marshal(message, topic)),
+    );
     return this.#additions.pushAll(stream, additions, sizeOf);
   }
 
@@ -90,6 +91,20 @@ export class RedisTransport extends BaseTransport {
     this.#additions.close();
     this.#shared.close();
   }
+}
+
+/** Checked here, since an entry that Redis refuses would have its whole batch sent again. */
+function withFields(head: Addition, fields: ReturnType<RedisMarshaler['marshal']>): Addition {
+  const addition = [...head];
+  if (typeof fields !== 'object') throw new ValidationError(BAD_FIELDS);
+  for (const name in fields) {
+    const value = fields[name];
+    if (typeof value === 'string') addition.push(name, value);
+    else if (value instanceof Uint8Array) addition.push(name, asBuffer(value));
+    else throw new ValidationError(BAD_FIELDS);
+  }
+  if (addition.length === head.length) throw new ValidationError(BAD_FIELDS);
+  return addition;
 }
 
 function sizeOf(addition: Addition): number {
