@@ -1,0 +1,66 @@
+import { Redis } from 'ioredis';
+import { command, createMessage, query } from 'millrace';
+import { connectRedis } from 'millrace/redis';
+import { expect, onTestFinished } from 'vitest';
+import { z } from 'zod';
+import { startRedis } from '../../../scripts/brokers/redis.js';
+import { closing, scratchDir, testService, textOf, unique, until } from '../../support/helpers.js';
+
+export const open = (options) => closing(connectRedis({ logger: false, ...options }));
+
+/** Disconnects an ioredis client after the test. */
+export function disconnecting(client) {
+  onTestFinished(() => client.disconnect());
+  return client.on('error', () => {});
+}
+
+/** A bare client, to see and change what is stored. */
+export const bare = (url, options = {}) =>
+  disconnecting(new Redis(url, { protocol: 2, ...options }));
+
+/** A server for one test. */
+export async function ownRedis(config) {
+  const server = await startRedis(scratchDir(), config);
+  onTestFinished(() => server.stop());
+  return server;
+}
+
+export const messages = (...texts) => texts.map((text) => createMessage(String(text)));
+
+/** Subscribes without settling, and gives the growing list of deliveries. */
+export async function hold(transport, topic, options = { group: 'g' }) {
+  const deliveries = [];
+  const subscription = await transport.subscribe(topic, (each) => deliveries.push(each), options);
+  return { deliveries, subscription };
+}
+
+/** Publishes singly and in a batch, then retries one message and acks them all. */
+export async function expectRoundTrip(transport, topic = unique()) {
+  const { deliveries, subscription } = await hold(transport, topic);
+  await transport.publish(topic, messages('a'));
+  await transport.publish(topic, messages('b', 'c'));
+  await until(() => deliveries.length === 3);
+  await deliveries[0].retry(1);
+  await until(() => deliveries.length === 4);
+  expect(deliveries.map(({ message, attempt }) => textOf(message) + attempt)).toEqual([
+    'a1',
+    'b1',
+    'c1',
+    'a2',
+  ]);
+  await Promise.all(deliveries.map((delivery) => delivery.ack()));
+  await subscription.close();
+}
+
+/** Answers a command and a query, and stops. */
+export async function expectReplies(transport) {
+  const Double = command(unique(), z.number(), { reply: z.number() });
+  const Negate = query(unique(), z.number(), { reply: z.number() });
+  const app = testService({ transport });
+  app.handle(Double, (number) => number * 2);
+  app.handle(Negate, (number) => -number);
+  await app.start();
+  expect(await app.request(Double, 4)).toBe(8);
+  expect(await app.request(Negate, 4)).toBe(-4);
+  await app.stop();
+}
