@@ -56,6 +56,7 @@ export {
 export type {
   Capabilities,
   Delivery,
+  ProvisionOptions,
   Publisher,
   PublishOptions,
   StartPosition,

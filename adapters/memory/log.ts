@@ -56,6 +56,12 @@ export class Group {
     this.wake();
   }
 
+  moveTo(offset: number): void {
+    this.cursor = offset;
+    this.#returned.length = 0;
+    this.wake();
+  }
+
   wake(): void {
     for (const wake of this.members) wake();
   }
@@ -83,13 +89,16 @@ export class Log {
     if (offset % 1024 === 0) this.#trim();
   }
 
+  offsetOf(position: StartPosition): number {
+    const since = position === 'oldest' ? 0 : position === 'latest' ? Infinity : position.getTime();
+    return this.#first + this.#entries.findLastIndex(({ time }) => time < since) + 1;
+  }
+
   /** The group of that name, which starts at `from` if it is new. */
   group(name: string | symbol, from: StartPosition): Group {
     let group = this.groups.get(name);
     if (!group) {
-      const since = from === 'oldest' ? 0 : from === 'latest' ? Infinity : from.getTime();
-      const skipped = this.#entries.findLastIndex(({ time }) => time < since) + 1;
-      group = new Group(this, this.#first + skipped);
+      group = new Group(this, this.offsetOf(from));
       this.groups.set(name, group);
     }
     return group;

@@ -1,5 +1,6 @@
 import { setImmediate } from 'node:timers/promises';
 import { DONE } from '../../src/core/adapter/delivery.js';
+import { notProvisioned } from '../../src/core/adapter/not-provisioned.js';
 import type { SubscriptionRequest } from '../../src/core/adapter/subscription.js';
 import {
   BaseTransport,
@@ -7,7 +8,7 @@ import {
   type TransportOptions,
 } from '../../src/core/adapter/transport.js';
 import type { Message } from '../../src/core/message.js';
-import type { PublishOptions } from '../../src/core/transport.js';
+import type { PublishOptions, StartPosition } from '../../src/core/transport.js';
 import { CAPABILITIES } from './capabilities.js';
 import { Log } from './log.js';
 import { MemorySubscription } from './subscription.js';
@@ -44,6 +45,7 @@ export class MemoryTransport extends BaseTransport {
     options: PublishOptions,
   ): Promise<void> {
     const broker = this.#broker;
+    if (!this.mayCreate && !options.transient) this.#assertExists(topic, undefined);
     const log = options.transient ? broker.transientTopics.get(topic) : broker.log(topic, false);
     for (const message of messages) log?.append(message);
     return ++this.#publishes % PUBLISHES_PER_TURN === 0 ? setImmediate() : DONE;
@@ -51,6 +53,7 @@ export class MemoryTransport extends BaseTransport {
 
   protected createSubscription(request: SubscriptionRequest): MemorySubscription {
     const { topic, transient, from } = request;
+    if (!request.mayCreate && !transient) this.#assertExists(topic, request.group);
     const name = request.group ?? Symbol('broadcast');
     const log = this.#broker.log(topic, transient);
     const group = log.group(name, from);
@@ -61,9 +64,41 @@ export class MemoryTransport extends BaseTransport {
     });
   }
 
-  protected async create({ topic, group, from }: GroupRequest): Promise<void> {
-    if (group !== undefined) this.#broker.log(topic, false).group(group, from);
+  protected async create({
+    topic,
+    group,
+    from,
+    transient,
+    mayCreate,
+  }: GroupRequest): Promise<void> {
+    if (transient) return;
+    if (!mayCreate) this.#assertExists(topic, group);
+    const log = this.#broker.log(topic, false);
+    if (group !== undefined) log.group(group, from);
+  }
+
+  protected async reset(topic: string, name: string, to: StartPosition): Promise<boolean> {
+    const log = this.#broker.topics.get(topic);
+    const group = log?.groups.get(name);
+    if (log && group) group.moveTo(log.offsetOf(to));
+    return group !== undefined;
+  }
+
+  protected async remove(topic: string, name: string): Promise<void> {
+    const log = this.#broker.topics.get(topic);
+    // Members that still run would make it again at once, as they do on a real broker.
+    if (log?.groups.get(name)?.members.size) await this.reset(topic, name, 'oldest');
+    else log?.groups.delete(name);
   }
 
   protected dispose(): void {}
+
+  #assertExists(topic: string, group: string | undefined): void {
+    const log = this.#broker.topics.get(topic);
+    const name = `topic ${JSON.stringify(topic)}`;
+    if (group !== undefined && !log?.groups.has(group)) {
+      throw notProvisioned('memory', `group ${JSON.stringify(group)} of the ${name}`);
+    }
+    if (!log) throw notProvisioned('memory', name);
+  }
 }

@@ -1,5 +1,5 @@
 import type { Received } from '../../src/core/adapter/delivery.js';
-import { toError } from '../../src/core/errors.js';
+import { readRecord } from '../../src/core/adapter/record.js';
 import type { StartPosition } from '../../src/core/transport.js';
 import { type RedisMarshaler, salvage } from './marshaler.js';
 
@@ -22,14 +22,7 @@ export function receive(
   const fields = new Map<string, Buffer>();
   for (let at = 0; at < raw.length; at += 2) fields.set(String(raw[at]), raw[at + 1] as Buffer);
   const entry = { topic, id, fields };
-  try {
-    const message = marshaler.unmarshal(entry);
-    if (message?.id && message.metadata && message.payload instanceof Uint8Array)
-      return { message };
-    throw new Error('The marshaler gave no message: make one with createMessage()');
-  } catch (error) {
-    return { message: salvage(entry), defect: toError(error) };
-  }
+  return readRecord(marshaler, entry, salvage);
 }
 
 /** The id after which reading starts. */

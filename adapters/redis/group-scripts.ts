@@ -30,6 +30,14 @@ local function records(...)
   return list
 end
 
+-- Gives the id that the group has read up to, or nothing if there is no such group.
+local function position()
+  if redis.call('EXISTS', stream) == 0 then return nil end
+  for _, each in ipairs(records('XINFO', 'GROUPS', stream)) do
+    if each.name == group then return each['last-delivered-id'] end
+  end
+end
+
 -- Gives { id, consumer, idle, deliveries }, or nothing.
 local function pending(id)
   return redis.call('XPENDING', stream, group, id, id, 1)[1]
@@ -73,13 +81,6 @@ export type Taken = readonly [taken: readonly TakenEntry[], gone: readonly Buffe
 
 /** Takes: start id, the life of a transient stream or 0. Gives the group's position. */
 export const createGroup = script<Buffer>(`${PRELUDE}
-local function position()
-  if redis.call('EXISTS', stream) == 0 then return nil end
-  for _, each in ipairs(records('XINFO', 'GROUPS', stream)) do
-    if each.name == group then return each['last-delivered-id'] end
-  end
-end
-
 -- A server that is out of memory refuses to create even a group that exists, and must be drained.
 if not position() then redis.call('XGROUP', 'CREATE', stream, group, ARGV[3], 'MKSTREAM') end
 if ARGV[4] ~= '0' then
@@ -88,6 +89,24 @@ if ARGV[4] ~= '0' then
   redis.call('PEXPIRE', retries, ARGV[4])
 end
 return position()`);
+
+/** Only a group's creation makes an empty stream. */
+export const createStream = script<null>(`${PRELUDE}
+if redis.call('EXISTS', stream) == 1 then return end
+redis.call('XGROUP', 'CREATE', stream, me, '$', 'MKSTREAM')
+redis.call('XGROUP', 'DESTROY', stream, me)`);
+
+/** Gives the group's position, if it exists. */
+export const findGroup = script<Buffer | null>(`${PRELUDE}
+return position()`);
+
+/** Takes a start id, to make the group anew there. Gives 1 if there was a group. */
+export const dropGroup = script<number>(`${PRELUDE}
+if not position() then return 0 end
+redis.call('XGROUP', 'DESTROY', stream, group)
+redis.call('DEL', retries)
+if ARGV[3] then redis.call('XGROUP', 'CREATE', stream, group, ARGV[3]) end
+return 1`);
 
 /** Takes, for each entry: its id, its deliveries so far, its delay. Gives those trimmed away. */
 export const handBack = script<readonly Buffer[]>(`${PRELUDE}

@@ -94,9 +94,14 @@ export class GroupSubscription extends BaseSubscription<string> {
 
   /** A group that vanishes is made again where it first started, so what came since is not skipped. */
   async #createGroup(connection: Connection): Promise<void> {
-    const life = this.request.transient ? TRANSIENT_LIFE : 0;
-    const position = await this.#member.run(connection, scripts.createGroup, [this.#start, life]);
-    if (this.#start === '$') this.#start = position.toString();
+    const { transient, mayCreate } = this.request;
+    const start = transient || mayCreate ? this.#start : undefined;
+    const position = await this.#member.ensureGroup(
+      connection,
+      start,
+      transient ? TRANSIENT_LIFE : 0,
+    );
+    if (this.#start === '$') this.#start = position;
   }
 
   /** It names the stream, so that in a cluster it reaches the master that matters. */

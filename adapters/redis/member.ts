@@ -1,5 +1,7 @@
+import { notProvisioned } from '../../src/core/adapter/not-provisioned.js';
 import { ulid } from '../../src/core/ids.js';
 import type { Connection } from './connection.js';
+import { createGroup, findGroup } from './group-scripts.js';
 import { retryKey, streamKey } from './keys.js';
 import type { Script } from './script.js';
 
@@ -15,6 +17,16 @@ export class Member {
     this.stream = streamKey(keyPrefix, topic, transient);
     this.group = group ?? this.consumer;
     this.#keys = [this.stream, retryKey(keyPrefix, this.stream, this.group)];
+  }
+
+  /** Creates the group at `start`, or with none only checks that it exists. Gives its position. */
+  async ensureGroup(connection: Connection, start: string | undefined, life = 0): Promise<string> {
+    const position = await (start === undefined
+      ? this.run(connection, findGroup, [])
+      : this.run(connection, createGroup, [start, life]));
+    if (position) return position.toString();
+    const [group, stream] = [this.group, this.stream].map((name) => JSON.stringify(name));
+    throw notProvisioned('redis', `consumer group ${group} of the stream ${stream}`);
   }
 
   run<Reply>(

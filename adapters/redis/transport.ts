@@ -1,16 +1,17 @@
+import { notProvisioned } from '../../src/core/adapter/not-provisioned.js';
 import type { SubscriptionRequest } from '../../src/core/adapter/subscription.js';
 import { BaseTransport, type GroupRequest } from '../../src/core/adapter/transport.js';
 import { WriteQueue } from '../../src/core/adapter/write-queue.js';
 import { asBuffer } from '../../src/core/bytes.js';
 import { ValidationError } from '../../src/core/errors.js';
 import type { Message } from '../../src/core/message.js';
-import type { PublishOptions } from '../../src/core/transport.js';
+import type { PublishOptions, StartPosition } from '../../src/core/transport.js';
 import { BroadcastSubscription } from './broadcast-subscription.js';
 import { CAPABILITIES } from './capabilities.js';
 import type { Client, ClientSource } from './clients.js';
 import { Connection } from './connection.js';
 import { startId } from './entries.js';
-import { createGroup } from './group-scripts.js';
+import { createStream, dropGroup } from './group-scripts.js';
 import { GroupSubscription } from './group-subscription.js';
 import { streamKey } from './keys.js';
 import type { RedisMarshaler } from './marshaler.js';
@@ -42,8 +43,11 @@ export class RedisTransport extends BaseTransport {
       timeout: settings.timeout,
       maxItems: 1000,
       maxBytes: 4 * 2 ** 20,
-      write: (_, additions, timeout) =>
-        this.#shared.run((client) => add(client, additions), timeout),
+      write: async (stream, additions, timeout) => {
+        const stored = await this.#shared.run((client) => add(client, additions), timeout);
+        const isTransient = stream.startsWith(streamKey(settings.keyPrefix, '', true));
+        if (!stored && !isTransient) throw missingStream(stream);
+      },
     });
   }
 
@@ -62,7 +66,7 @@ export class RedisTransport extends BaseTransport {
     const stream = streamKey(keyPrefix, topic, options.transient ?? false);
     const maxLength = this.#maxLengths.get(topic);
     const head: Addition = [stream];
-    if (options.transient) head.push('NOMKSTREAM');
+    if (options.transient || !this.mayCreate) head.push('NOMKSTREAM');
     if (maxLength !== undefined) head.push('MAXLEN', '~', maxLength);
     head.push('*');
     const additions = messages.map((message) =>
@@ -80,17 +84,44 @@ export class RedisTransport extends BaseTransport {
       : new GroupSubscription(request, this.#settings, this.#shared, reader);
   }
 
-  /** A stream needs no creating: its first entry does that. */
-  protected async create({ topic, group, from }: GroupRequest): Promise<void> {
-    if (group === undefined) return;
-    const member = new Member(this.#settings.keyPrefix, topic, group, false);
-    await member.run(this.#shared, createGroup, [startId(from), 0]);
+  protected async create({
+    topic,
+    group,
+    from,
+    transient,
+    mayCreate,
+  }: GroupRequest): Promise<void> {
+    if (transient) return;
+    const member = this.#member(topic, group);
+    if (group !== undefined) {
+      await member.ensureGroup(this.#shared, mayCreate ? startId(from) : undefined);
+    } else if (mayCreate) {
+      await member.run(this.#shared, createStream, []);
+    } else if (!(await this.#shared.run((client) => client.exists(member.stream)))) {
+      throw missingStream(member.stream);
+    }
+  }
+
+  protected async reset(topic: string, group: string, to: StartPosition): Promise<boolean> {
+    return (await this.#member(topic, group).run(this.#shared, dropGroup, [startId(to)])) === 1;
+  }
+
+  protected async remove(topic: string, group: string): Promise<void> {
+    await this.#member(topic, group).run(this.#shared, dropGroup, []);
   }
 
   protected dispose(): void {
     this.#additions.close();
     this.#shared.close();
   }
+
+  #member(topic: string, group: string | undefined): Member {
+    return new Member(this.#settings.keyPrefix, topic, group, false);
+  }
+}
+
+function missingStream(stream: string): Error {
+  return notProvisioned('redis', `stream ${JSON.stringify(stream)}`);
 }
 
 /** Checked here, since an entry that Redis refuses would have its whole batch sent again. */
@@ -113,13 +144,14 @@ function sizeOf(addition: Addition): number {
   return bytes;
 }
 
-async function add(client: Client, additions: Addition[]): Promise<void> {
-  if (additions.length === 1) return void (await client.call('xadd', additions[0] as Addition));
+/** Gives false if the stream was missing and was not to be made. */
+async function add(client: Client, additions: Addition[]): Promise<boolean> {
+  if (additions.length === 1) return (await client.call('xadd', additions[0] as Addition)) !== null;
   const pipeline = client.pipeline();
   for (const addition of additions) pipeline.call('xadd', addition);
   const results = (await pipeline.exec()) ?? [];
   const failure = results.find(([error]) => error)?.[0];
-  if (!failure) return;
+  if (!failure) return results.every(([, id]) => id !== null);
   // A refusal says that nothing was stored, which is not so if a part got through.
   throw results.every(([error]) => error?.name === 'ReplyError')
     ? failure

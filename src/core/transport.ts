@@ -116,11 +116,27 @@ export interface Subscription {
   close(timeout?: number): Promise<void>;
 }
 
+/** Options of {@link Transport.provision}. */
+export interface ProvisionOptions extends Pick<SubscribeOptions, 'group' | 'from' | 'transient'> {
+  /** The call is made on the way to sending: on a transport with `provision: false`, it only checks. */
+  readonly onDemand?: boolean;
+}
+
 /** A connection to one broker. */
 export interface Transport extends Publisher, Subscriber {
   readonly capabilities: Capabilities;
-  /** Creates the topic, and the group if one is named, so that messages are kept from now on. */
-  provision(topic: string, options?: Pick<SubscribeOptions, 'group' | 'from'>): Promise<void>;
+  /**
+   * Creates the topic, and the group if one is named, so that messages are kept from now on. With
+   * `transient`, it creates only what that path keeps on the broker for good, if anything.
+   */
+  provision(topic: string, options?: ProvisionOptions): Promise<void>;
+  /**
+   * Moves a group that exists, and forgets its waiting retries. Stop its members first. A broker
+   * without history can only go to `'latest'`, which drops the group's backlog.
+   */
+  resetGroup(topic: string, group: string, to: StartPosition): Promise<void>;
+  /** Deletes a group, if it exists, with its backlog and waiting retries. Stop its members first. */
+  removeGroup(topic: string, group: string): Promise<void>;
   /** Closes every subscription and flushes publishes, within `timeout` (5 s by default). */
   close(timeout?: number): Promise<void>;
 }

@@ -4,7 +4,11 @@ import type { Logger } from '../core/logger.js';
 import type { Transport } from '../core/transport.js';
 
 /** What opens a transport from a URL. */
-export type Connect = (options: { url: string; logger?: Logger | false }) => Promise<Transport>;
+export type Connect = (options: {
+  url: string;
+  logger?: Logger | false;
+  provision?: boolean;
+}) => Promise<Transport>;
 
 /** How one broker's URLs are checked and opened. */
 export interface Adapter {

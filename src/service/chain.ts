@@ -80,9 +80,14 @@ function poisonFor(service: string, connection: Connection): Middleware {
     check: (topic, message) => connection.check(topic, message),
     async publish(topic, messages) {
       // A broker without history keeps nothing for a topic that has no group.
-      if (!connection.transport?.capabilities.history) await connection.provision(topic, topic);
+      if (!connection.transport?.capabilities.history) await connection.ensureGroup(topic, topic);
       await connection.publish(topic, messages);
     },
   };
-  return poison({ publisher, topic: `${service}.poison` });
+  return poison({ publisher, topic: poisonTopicOf(service) });
+}
+
+/** A stored name. Where the topic needs a group to keep its messages, the group has this name too. */
+export function poisonTopicOf(service: string): string {
+  return `${service}.poison`;
 }

@@ -24,7 +24,7 @@ export class Connection implements Publisher, Subscriber {
   #opening: Promise<Transport> | undefined;
   #closed = false;
 
-  constructor(option: ServiceOptions['transport'], logger: Logger) {
+  constructor({ transport: option, provision }: ServiceOptions, logger: Logger) {
     const source = option ?? (process.env.MILLRACE_URL || undefined);
     if (source === undefined) {
       logger.warn('No transport is set, so messages stay in memory: set MILLRACE_URL to keep them');
@@ -32,7 +32,7 @@ export class Connection implements Publisher, Subscriber {
     this.#owned = typeof source !== 'object';
     if (typeof source === 'function') this.#connect = source;
     else if (typeof source === 'object') this.#connect = () => source;
-    else this.#connect = () => connect(source ?? 'memory:', { logger });
+    else this.#connect = () => connect(source ?? 'memory:', { logger, provision });
   }
 
   open(): Promise<Transport> {
@@ -54,11 +54,13 @@ export class Connection implements Publisher, Subscriber {
   }
 
   /** Makes sure, once per process, that the group exists, so that its messages are kept. */
-  provision(topic: string, group: string): Promise<void> {
+  ensureGroup(topic: string, group: string): Promise<void> {
     const key = `${topic}\n${group}`;
     let provisioned = this.#provisioned.get(key);
     if (!provisioned) {
-      provisioned = this.open().then((transport) => transport.provision(topic, { group }));
+      provisioned = this.open().then((transport) =>
+        transport.provision(topic, { group, onDemand: true }),
+      );
       provisioned.catch(() => this.#provisioned.delete(key));
       this.#provisioned.set(key, provisioned);
     }

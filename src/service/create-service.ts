@@ -6,6 +6,7 @@ import { deferred } from '../core/time.js';
 import { Connection } from './connection.js';
 import { Encoding } from './encoding.js';
 import { checkServiceOptions, type ServiceOptions } from './options.js';
+import { provision } from './provision.js';
 import { Registry } from './registry.js';
 import { checkKind, Sender } from './sender.js';
 import type { Service } from './service.js';
@@ -24,7 +25,7 @@ export function createService(options: ServiceOptions): Service {
   checkServiceOptions(options);
   const { name, shutdownTimeout = DEFAULT_SHUTDOWN_TIMEOUT, publishMiddleware = [] } = options;
   const logger = resolveLogger(options.logger).child({ service: name });
-  const connection = new Connection(options.transport, logger);
+  const connection = new Connection(options, logger);
   const encoding = new Encoding(options.limits);
   const sender = new Sender(connection, encoding, publishMiddleware);
   const router = new Router({ logger, shutdownTimeout });
@@ -83,6 +84,7 @@ export function createService(options: ServiceOptions): Service {
     publish: (event, data, sendOptions) => sender.send('publish()', event, data, sendOptions),
     send: (command, data, sendOptions) => sender.send('send()', command, data, sendOptions),
     request: sender.request.bind(sender) as Service['request'],
+    provision: (contracts = []) => provision(connection, name, registry.claims, contracts),
     start,
     stop,
     run,

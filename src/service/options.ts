@@ -35,6 +35,11 @@ export interface ServiceOptions {
    * yours to close. `MILLRACE_URL` by default.
    */
   readonly transport?: string | Transport | (() => Transport | Promise<Transport>);
+  /**
+   * With `false`, only `provision()` creates lasting objects on the broker, and a missing one is an
+   * error. It applies to a URL; an adapter's factory has an option of its own.
+   */
+  readonly provision?: boolean;
   /** 10 attempts (3 while a caller waits), from 100 ms doubling to 30 s. `false` is one attempt. */
   readonly retry?: RetryOptions | false;
   /** How long one attempt of any handler may take. No limit by default. */
@@ -105,6 +110,7 @@ const serviceRules: Rules<ServiceOptions> = {
     ...is.function,
     expected: 'a function that connects',
   }),
+  provision: is.flag,
   retry: retryRule,
   timeout: is.timeout,
   shutdownTimeout: is.duration,
@@ -149,7 +155,7 @@ export const requestRules: Rules<RequestOptions> = {
 export function checkServiceOptions(options: ServiceOptions): void {
   const { MILLRACE_URL, MILLRACE_LOG_LEVEL, NODE_ENV } = process.env;
   const problems = problemsIn(options, serviceRules);
-  const { transport, retry, logger } = options ?? {};
+  const { transport, provision, retry, logger } = options ?? {};
   if (retry) problems.push(...delayProblems(retry));
 
   const url = transport ?? (MILLRACE_URL || undefined);
@@ -161,6 +167,9 @@ export function checkServiceOptions(options: ServiceOptions): void {
       'no transport is set, and in production messages are not kept in memory unasked: ' +
         'set MILLRACE_URL or the transport option',
     );
+  }
+  if (provision !== undefined && url !== undefined && typeof url !== 'string') {
+    problems.push("provision cannot change your own transport: give it to the adapter's factory");
   }
   const level = MILLRACE_LOG_LEVEL?.toLowerCase();
   if (logger === undefined && level && !LOG_LEVELS.includes(level as LogLevel)) {

@@ -2,6 +2,7 @@ import type { Contract } from '../contracts/contract.js';
 import { ConfigError } from '../core/errors.js';
 import { is, problemsIn, refuse } from '../core/options.js';
 import type { Registration, Router } from '../core/router/router.js';
+import type { StartPosition } from '../core/transport.js';
 import { chainFor } from './chain.js';
 import type { Connection } from './connection.js';
 import {
@@ -16,9 +17,10 @@ import { type Tools, TypedHandler, type UserHandler } from './typed-handler.js';
 const RULES = { event: eventHandlerRules, command: commandHandlerRules, query: queryHandlerRules };
 
 /** What a handler takes for itself in its service. */
-interface Claim {
+export interface Claim {
   readonly name: string;
   readonly group: string | undefined;
+  readonly from: StartPosition | undefined;
   readonly contracts: readonly Contract[];
 }
 
@@ -35,6 +37,10 @@ export class Registry {
     this.#router = router;
     this.#connection = connection;
     this.#tools = tools;
+  }
+
+  get claims(): Claim[] {
+    return [...this.#claims];
   }
 
   add(
@@ -55,7 +61,8 @@ export class Registry {
     const problems = problemsIn(options, RULES[first.kind]);
     if (!is.function.accepts(handler)) problems.push('the second argument must be a function');
     refuse(subject, problems);
-    const claim = { name, contracts, group: this.#groupOf(first, name, options) };
+    const group = this.#groupOf(first, name, options);
+    const claim = { name, contracts, group, from: options.from };
     refuse(subject, this.#conflicts(claim, first));
 
     const typed = new TypedHandler(contracts, handler, this.#tools);
@@ -64,7 +71,7 @@ export class Registry {
       subscriber: this.#connection,
       publisher: this.#tools.sender,
       topic: contracts.map((contract) => contract.topic),
-      group: claim.group,
+      group,
       from: options.from,
       transient: first.kind === 'query',
       concurrency: options.concurrency,

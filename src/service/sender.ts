@@ -23,6 +23,7 @@ const KINDS = {
   'send()': ['command'],
   'request()': ['command', 'query'],
   'emit()': ['event', 'command'],
+  'provision()': ['event', 'command', 'query'],
   'on()': ['event'],
   'handle()': ['command', 'query'],
 };
@@ -126,7 +127,7 @@ export class Sender {
 
   /** Resolves once the contract can be sent. A command's queue is made first, so none is dropped. */
   prepare({ kind, topic, name }: Contract): Promise<unknown> {
-    return kind === 'command' ? this.#connection.provision(topic, name) : this.#connection.open();
+    return kind === 'command' ? this.#connection.ensureGroup(topic, name) : this.#connection.open();
   }
 
   /** The state of the reply subscription, once there is one. */

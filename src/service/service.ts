@@ -1,5 +1,6 @@
 import type {
   CommandContract,
+  Contract,
   DataOf,
   EventContract,
   RequestContract,
@@ -58,6 +59,12 @@ export interface Service extends AsyncDisposable {
     data: NoInfer<Input>,
     options?: RequestOptions,
   ): Promise<Reply>;
+
+  /**
+   * Creates what the handlers and the poison topic need on the broker, ahead of a deploy, without
+   * taking a message. Name the contracts that the service only sends or emits, to include them.
+   */
+  provision(contracts?: readonly Contract[]): Promise<void>;
 
   /** Connects, and resolves when every subscription is live. After a failure it can be retried. */
   start(): Promise<void>;

@@ -2,6 +2,7 @@ import { contentBehaviours } from './behaviours/content.js';
 import { groupBehaviours } from './behaviours/groups.js';
 import { lifecycleBehaviours } from './behaviours/lifecycle.js';
 import { loadBehaviours } from './behaviours/load.js';
+import { managingBehaviours } from './behaviours/managing.js';
 import { settlingBehaviours } from './behaviours/settling.js';
 import type { ConformanceHarness } from './harness.js';
 import { type Behaviour, Rig } from './rig.js';
@@ -27,6 +28,7 @@ export function transportConformance(harness: ConformanceHarness): ConformanceCa
     ...contentBehaviours,
     ...settlingBehaviours,
     ...groupBehaviours,
+    ...managingBehaviours,
     ...loadBehaviours,
     ...lifecycleBehaviours,
   ].map((behaviour) => ({

@@ -16,6 +16,8 @@ export interface SubscriptionRequest {
   readonly from: StartPosition;
   readonly prefetch: number;
   readonly transient: boolean;
+  /** Whether lasting objects may be made on the broker. Temporary ones always may. */
+  readonly mayCreate: boolean;
   readonly logger: Logger;
   onDelivery(delivery: Delivery): void;
   onClosed(): void;

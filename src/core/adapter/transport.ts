@@ -7,7 +7,9 @@ import { type Deferred, deferred, ignore, within } from '../time.js';
 import type {
   Capabilities,
   Delivery,
+  ProvisionOptions,
   PublishOptions,
+  StartPosition,
   SubscribeOptions,
   Subscription,
   Transport,
@@ -18,6 +20,8 @@ import { type BaseSubscription, CLOSE_TIMEOUT, type SubscriptionRequest } from '
 export interface TransportOptions {
   /** JSON lines on standard error by default; `false` is silent. */
   readonly logger?: Logger | false;
+  /** With `false`, only a call to `provision()` creates lasting objects; a missing one is an error. */
+  readonly provision?: boolean;
   /** Past this many unconfirmed messages, publishing is refused. 100,000 by default. */
   readonly maxPendingMessages?: number;
   /** Past this many unconfirmed payload bytes, publishing is refused. 256 MiB by default. */
@@ -25,20 +29,31 @@ export interface TransportOptions {
 }
 
 /** The rules of {@link TransportOptions} that a URL can carry. */
-export const transportUrlRules = { maxPendingMessages: is.count, maxPendingBytes: is.count };
+export const transportUrlRules = {
+  provision: is.flag,
+  maxPendingMessages: is.count,
+  maxPendingBytes: is.count,
+};
 
 /** The rules of {@link TransportOptions}. */
 export const transportRules: Rules<TransportOptions> = { ...transportUrlRules, logger: loggerRule };
 
 /** A checked topic and group, with the start position filled in. */
-export type GroupRequest = Pick<SubscriptionRequest, 'topic' | 'group' | 'from'>;
+export type GroupRequest = Pick<
+  SubscriptionRequest,
+  'topic' | 'group' | 'from' | 'transient' | 'mayCreate'
+>;
 
 const publishRules: Rules<PublishOptions> = { transient: is.flag };
+const groupRule = is.required(is.name);
+const positionRule = is.required(subscribeRules.from);
 
 /** What every adapter does alike: checking calls, bounding the backlog, and closing in order. */
 export abstract class BaseTransport implements Transport {
   readonly capabilities: Capabilities;
   protected readonly logger: Logger;
+  /** Whether lasting objects may be made on demand. */
+  protected readonly mayCreate: boolean;
   readonly #maxPendingMessages: number;
   readonly #maxPendingBytes: number;
   readonly #subscriptions = new Set<Subscription>();
@@ -50,6 +65,7 @@ export abstract class BaseTransport implements Transport {
   constructor(capabilities: Capabilities, options: TransportOptions) {
     this.capabilities = Object.freeze(capabilities);
     this.logger = resolveLogger(options.logger).child({ transport: capabilities.name });
+    this.mayCreate = options.provision ?? true;
     this.#maxPendingMessages = options.maxPendingMessages ?? 100_000;
     this.#maxPendingBytes = options.maxPendingBytes ?? 256 * 2 ** 20;
   }
@@ -63,8 +79,14 @@ export abstract class BaseTransport implements Transport {
 
   protected abstract createSubscription(request: SubscriptionRequest): BaseSubscription<unknown>;
 
-  /** Creates the topic, and the group if there is one, unless they exist. */
+  /** Creates the topic, and the group if there is one, unless they exist. Or else only checks. */
   protected abstract create(request: GroupRequest): Promise<void>;
+
+  /** Moves a group to a position that the capabilities allow. Gives false if there is no such group. */
+  protected abstract reset(topic: string, group: string, to: StartPosition): Promise<boolean>;
+
+  /** Deletes a group and all that is kept for it alone, if it exists. */
+  protected abstract remove(topic: string, group: string): Promise<void>;
 
   /** Frees sockets and timers, and fails the calls that are still waiting. */
   protected abstract dispose(): void | Promise<void>;
@@ -129,7 +151,6 @@ export abstract class BaseTransport implements Transport {
     const subscription = this.createSubscription({
       ...request,
       prefetch: options.prefetch ?? 64,
-      transient: options.transient ?? false,
       logger: this.logger.child({ topic, group: request.group }),
       onDelivery,
       onClosed: () => this.#subscriptions.delete(subscription),
@@ -145,13 +166,33 @@ export abstract class BaseTransport implements Transport {
     return subscription;
   }
 
-  async provision(
-    topic: string,
-    options: Pick<SubscribeOptions, 'group' | 'from'> = {},
-  ): Promise<void> {
-    const { group, from } = subscribeRules;
-    const problems = problemsIn(options, { group, from });
-    await this.create(this.groupRequest('provision', topic, options, problems));
+  async provision(topic: string, options: ProvisionOptions = {}): Promise<void> {
+    const { group, from, transient } = subscribeRules;
+    const problems = problemsIn(options, { group, from, transient, onDemand: is.flag });
+    const request = this.groupRequest('provision', topic, options, problems);
+    await this.create(options.onDemand ? request : { ...request, mayCreate: true });
+  }
+
+  async resetGroup(topic: string, group: string, to: StartPosition): Promise<void> {
+    const { name, history, startAtTime } = this.capabilities;
+    const problems = problemsIn({ group, to }, { group: groupRule, to: positionRule });
+    if (to !== 'latest' && !history) {
+      problems.push(`${name} keeps no history, so a group can only go to "latest"`);
+    } else if (to instanceof Date && !startAtTime) {
+      problems.push(`a group cannot go to a time on ${name}`);
+    }
+    const action = 'reset a group of';
+    this.groupRequest(action, topic, { group }, problems);
+    if (await this.reset(topic, group, to)) return;
+    refuse(`Cannot ${action} ${JSON.stringify(topic)}`, [
+      `it has no group ${JSON.stringify(group)}`,
+    ]);
+  }
+
+  async removeGroup(topic: string, group: string): Promise<void> {
+    const problems = problemsIn({ group }, { group: groupRule });
+    this.groupRequest('remove a group of', topic, { group }, problems);
+    await this.remove(topic, group);
   }
 
   close(timeout = CLOSE_TIMEOUT): Promise<void> {
@@ -172,7 +213,7 @@ export abstract class BaseTransport implements Transport {
   protected groupRequest(
     action: string,
     topic: string,
-    { group, from, transient }: SubscribeOptions,
+    { group, from, transient = false }: SubscribeOptions,
     problems: string[],
   ): GroupRequest {
     this.assertOpen();
@@ -186,7 +227,8 @@ export abstract class BaseTransport implements Transport {
       problems.push(`from cannot be "oldest" for a broadcast on ${name}, which keeps no history`);
     }
     refuse(`Cannot ${action} ${JSON.stringify(topic)}`, problems);
-    return { topic, group, from: from ?? (group === undefined || transient ? 'latest' : 'oldest') };
+    const start = from ?? (group === undefined || transient ? 'latest' : 'oldest');
+    return { topic, group, from: start, transient, mayCreate: this.mayCreate };
   }
 
   /** A call that is alone is always let in, so that no batch is too large ever to be sent. */

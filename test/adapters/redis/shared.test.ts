@@ -3,6 +3,7 @@ import { CAPABILITIES as capabilities } from '../../../adapters/redis/capabiliti
 import { redis } from '../../../scripts/brokers/redis.js';
 import { describeConformance } from '../../shared/conformance.js';
 import { testOrdersExample } from '../../shared/orders.js';
+import { describeProvisioning } from '../../shared/provisioning.js';
 import { describeScenarios } from '../../shared/scenarios.js';
 import { describeBroker, withQuery } from '../../support/brokers.js';
 
@@ -12,6 +13,7 @@ describeBroker(redis, 'redis', (broker) => {
   const restart = broker.isOwn ? () => broker.restart() : undefined;
   describeConformance({ url, capabilities, lease, restart });
   describeScenarios({ url, capabilities });
+  describeProvisioning({ url });
   testOrdersExample({
     url: () => broker.url,
     orders: 10_000,

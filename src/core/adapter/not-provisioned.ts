@@ -1,0 +1,8 @@
+import { ConfigError } from '../errors.js';
+
+/** The error for a missing object that may not be made. `what` is its kind and its exact name. */
+export function notProvisioned(broker: string, what: string): ConfigError {
+  return new ConfigError(`Missing on ${broker}`, [
+    `the ${what} does not exist, and provision is false: create it, or run app.provision()`,
+  ]);
+}

@@ -1,0 +1,38 @@
+import type { Contract } from '../contracts/contract.js';
+import { refuse } from '../core/options.js';
+import { newInbox } from '../request-reply/wire.js';
+import { poisonTopicOf } from './chain.js';
+import type { Connection } from './connection.js';
+import type { Claim } from './registry.js';
+import { checkKind } from './sender.js';
+
+/** Creates everything lasting that a service's handlers, and the contracts that it sends, need. */
+export async function provision(
+  connection: Connection,
+  service: string,
+  claims: readonly Claim[],
+  sent: readonly Contract[],
+): Promise<void> {
+  refuse('Invalid provision()', Array.isArray(sent) ? [] : ['it takes an array of contracts']);
+  for (const contract of sent) checkKind('provision()', contract);
+  const transport = await connection.open();
+
+  for (const { contracts, group, from } of claims) {
+    for (const { topic, kind } of contracts) {
+      await transport.provision(topic, { group, from, transient: kind === 'query' });
+    }
+  }
+  for (const { kind, topic, name } of sent) {
+    const group = kind === 'command' ? name : undefined;
+    await transport.provision(topic, { group, transient: kind === 'query' });
+  }
+  const handled = claims.flatMap(({ contracts }) => contracts);
+  if (handled.some(({ kind }) => kind !== 'query')) {
+    const topic = poisonTopicOf(service);
+    await transport.provision(topic, { group: transport.capabilities.history ? undefined : topic });
+  }
+  if ([...handled, ...sent].some(({ kind }) => kind !== 'event')) {
+    // Inboxes come and go, but on some brokers they share something that stays.
+    await transport.provision(newInbox(), { transient: true });
+  }
+}
