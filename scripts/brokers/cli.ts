@@ -10,7 +10,9 @@ import { isListening } from './server.js';
 
 const USAGE = `Usage: npm run brokers -- up|down|urls|install [name…]
 Names: ${KINDS.map(({ name }) => name).join(' ')} (all by default)`;
-const RUNNING = fileURLToPath(new URL('../../.brokers/running', import.meta.url));
+const RUNNING =
+  process.env.MILLRACE_BROKERS_DIR ??
+  fileURLToPath(new URL('../../.brokers/running', import.meta.url));
 
 /** What a keeper writes down about the broker that it runs. */
 interface State {

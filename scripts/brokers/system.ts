@@ -19,7 +19,7 @@ export function runCommand(command: string, args: readonly string[], cwd?: strin
   if (status !== 0) throw new Error(`${command} ${args.join(' ')} failed`, { cause: error });
 }
 
-/** Installs Debian packages. */
+/** Installs Debian packages, and waits its turn if another installation is running. */
 export function aptInstall(...packages: string[]): void {
   if (!findProgram('apt-get')) {
     throw new Error(`Install ${packages.join(', ')} with your system's package manager`);
@@ -30,5 +30,5 @@ export function aptInstall(...packages: string[]): void {
     else runCommand('sudo', ['env', ...command]);
   };
   apt('update');
-  apt('install', '-y', '--no-install-recommends', ...packages);
+  apt('install', '-y', '-o', 'DPkg::Lock::Timeout=300', '--no-install-recommends', ...packages);
 }

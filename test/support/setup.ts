@@ -5,3 +5,4 @@ fc.configureGlobal({ seed: Number(process.env.MILLRACE_TEST_SEED ?? 20_261_221),
 // No test may reach a broker of the developer's own by accident.
 delete process.env.MILLRACE_URL;
 delete process.env.MILLRACE_LOG_LEVEL;
+process.env.AWS_EC2_METADATA_DISABLED = 'true';
