@@ -1,0 +1,128 @@
+import { type Address, isPassing, KafkaError } from './driver.js';
+import { check } from './errors.js';
+import { type Call, Link, type LinkSettings, Links } from './link.js';
+
+const UNKNOWN_TOPIC = 3;
+
+interface Metadata {
+  brokers: (Address & { nodeId: number })[];
+  controllerId: number;
+  topicMetadata: {
+    topicErrorCode: number;
+    partitionMetadata: { partitionId: number; leader: number }[];
+  }[];
+}
+
+type Leaders = readonly number[] | undefined;
+
+/** Who the brokers are and what they lead, and the connections for calls that are answered at once. */
+export class Cluster {
+  readonly timeout: number;
+  readonly #settings: LinkSettings;
+  readonly #links = new Set<Link>();
+  readonly #shared = this.newLinks();
+  readonly #topics = new Map<string, { leaders: readonly number[]; askedAt: number }>();
+  #nodes = new Map<number, Address>();
+  #controller = -1;
+  /** The broker that answered last. */
+  #favourite: Address | undefined;
+  #isClosed = false;
+
+  constructor(settings: LinkSettings, timeout: number) {
+    this.#settings = settings;
+    this.timeout = timeout;
+  }
+
+  /** Connections of the caller's own. They close with the cluster at the latest. */
+  newLinks(): Links {
+    return new Links((address) => {
+      if (this.#isClosed) throw new KafkaError('BROKER_REFUSED', 'The kafka transport is closed');
+      for (const link of this.#links) if (!link.isOpen) this.#links.delete(link);
+      const link = new Link(address, this.#settings);
+      this.#links.add(link);
+      return link;
+    });
+  }
+
+  addressOf(node: number): Address {
+    const address = this.#nodes.get(node);
+    if (address) return address;
+    throw new KafkaError('BROKER_UNREACHABLE', 'A partition has no leader', 'LEADER_NOT_AVAILABLE');
+  }
+
+  async ask<Answer>(address: Address, call: Call, timeout = this.timeout): Promise<Answer> {
+    return this.#shared.to(address).call(call, timeout);
+  }
+
+  /** Tries the brokers in turn. Each gets a share of the time, so a silent one cannot take it all. */
+  async askAny<Answer>(call: Call, timeout = this.timeout): Promise<Answer> {
+    const known = [this.#favourite ?? [], ...this.#nodes.values(), this.#settings.seeds].flat();
+    const unique = [...new Map(known.map((each) => [`${each.host}:${each.port}`, each])).values()];
+    const deadline = performance.now() + timeout;
+    let failure: unknown;
+    for (const address of unique) {
+      const left = deadline - performance.now();
+      if (failure && left <= 0) break;
+      try {
+        const share = address === unique.at(-1) ? left : left / 2;
+        const answer = await this.ask<Answer>(address, call, share);
+        this.#favourite = address;
+        return answer;
+      } catch (error) {
+        if (!isPassing(error)) throw error;
+        failure = error;
+        this.#favourite = unique[unique.indexOf(address) + 1];
+      }
+    }
+    const { message, cause } = failure as KafkaError;
+    // Only questions go to any broker, so nothing can have taken effect.
+    throw new KafkaError('BROKER_UNREACHABLE', message, undefined, cause as Error);
+  }
+
+  /** Older clusters take changes to topics at their controller only. */
+  askController<Answer>(call: Call): Promise<Answer> {
+    const address = this.#nodes.get(this.#controller);
+    return address ? this.ask(address, call) : this.askAny(call);
+  }
+
+  async leaders(topic: string, maxAge = 0, timeout = this.timeout): Promise<Leaders> {
+    const askedAt = performance.now();
+    const known = this.#topics.get(topic);
+    if (known && askedAt - known.askedAt < maxAge) return known.leaders;
+    this.#topics.delete(topic);
+    const parameters = { topics: [topic], allowAutoTopicCreation: false };
+    const answer = await this.askAny<Metadata>({ api: 'Metadata', parameters }, timeout);
+    if (answer.brokers.length > 0) {
+      this.#nodes = new Map(
+        answer.brokers.map(({ nodeId, host, port }) => [nodeId, { host, port }]),
+      );
+    }
+    this.#controller = answer.controllerId;
+    const [found] = answer.topicMetadata;
+    if (!found || found.topicErrorCode === UNKNOWN_TOPIC) return undefined;
+    check(found.topicErrorCode, `describe the topic "${topic}"`);
+    const leaders: number[] = [];
+    for (const { partitionId, leader } of found.partitionMetadata) leaders[partitionId] = leader;
+    this.#topics.set(topic, { leaders, askedAt });
+    return leaders;
+  }
+
+  /** Makes the next look at the topic's leaders ask the cluster. */
+  forget(topic: string): void {
+    this.#topics.delete(topic);
+  }
+
+  async coordinatorOf(groupId: string): Promise<Address> {
+    const { errorCode, coordinator } = await this.askAny<{
+      errorCode: number;
+      coordinator: Address;
+    }>({ api: 'GroupCoordinator', parameters: { groupId } });
+    check(errorCode, `find the coordinator of the group "${groupId}"`);
+    return { host: coordinator.host, port: coordinator.port };
+  }
+
+  close(): void {
+    this.#isClosed = true;
+    for (const link of this.#links) link.close();
+  }
+}

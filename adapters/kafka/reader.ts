@@ -1,0 +1,231 @@
+import { Alarm } from './alarm.js';
+import type { Cursor } from './cursor.js';
+import {
+  type Driver,
+  type FetchChannel,
+  type Fetched,
+  isBecause,
+  type Position,
+  type TopicPartition,
+} from './driver/driver.js';
+import { type Fault, nextFault } from './faults.js';
+import { missing } from './topics.js';
+
+/** How long the broker may hold a fetch that has nothing to give. */
+const LONG_POLL = 5000;
+/** The same while a partition is left out, since it cannot be added to a fetch under way. */
+const SHORT_POLL = 250;
+const METADATA_AGE = 30_000;
+const PROBE_INTERVAL = 2000;
+
+/** The subscription that a reader fills. */
+export interface Readership {
+  cursors(): readonly Cursor[];
+  /** Enough is ready to be handed out. */
+  isFull(): boolean;
+  /** This cursor is to get no more for now, though the others are. */
+  isSated(cursor: Cursor): boolean;
+  onRecords(): void;
+  onHealthChange(): void;
+  /** The log no longer reaches back to the cursor, which is moved up to `offset`. */
+  onGap(cursor: Cursor, offset: number): void;
+  /** The log is not the one that the cursor has read, and starts at `offset`. */
+  onNewLog(cursor: Cursor, offset: number): void;
+}
+
+/** The cursors that read one partition. */
+interface Source extends TopicPartition {
+  readonly key: string;
+  readonly cursors: Cursor[];
+}
+
+/** Keeps a fetch under way at each leader. A partition that fails holds up no other. */
+export class Reader {
+  readonly #driver: Driver;
+  readonly #channel: FetchChannel;
+  readonly #readership: Readership;
+  readonly #alarm = new Alarm();
+  /** By topic. */
+  readonly #faults = new Map<string, Fault & { readonly sources: Set<string> }>();
+  #busy = new Set<number>();
+  #isStarved = false;
+  #isStopped = false;
+
+  constructor(driver: Driver, readership: Readership) {
+    this.#driver = driver;
+    this.#channel = driver.openFetch();
+    this.#readership = readership;
+    void this.#run();
+  }
+
+  get failure(): Error | undefined {
+    return [...this.#faults.values()].find(({ shown }) => shown)?.shown;
+  }
+
+  /** Call it when there may be room again. */
+  nudge(): void {
+    if (this.#isStarved && !this.#readership.isFull()) this.#alarm.ring();
+  }
+
+  /** Call it when there are other cursors: the fetches under way do not know them. */
+  restart(): void {
+    if (this.#busy.size > 0) this.#channel.interrupt();
+    this.#busy = new Set();
+    this.#alarm.ring();
+  }
+
+  stop(): void {
+    this.#isStopped = true;
+    this.#channel.interrupt();
+    this.#alarm.ring();
+  }
+
+  async #run(): Promise<void> {
+    for (await this.#alarm.sleep(); !this.#isStopped; ) {
+      await this.#plan();
+      const now = performance.now();
+      const waits = [...this.#faults.values()].map(({ retryAt }) => retryAt - now);
+      const probe = this.#isStarved || waits.length > 0 ? PROBE_INTERVAL : Number.POSITIVE_INFINITY;
+      await this.#alarm.sleep(Math.min(probe, ...waits.filter((wait) => wait > 0)));
+    }
+  }
+
+  async #plan(): Promise<void> {
+    const busy = this.#busy;
+    const sources = sourcesOf(this.#readership.cursors());
+    const isFull = this.#readership.isFull();
+    this.#isStarved = isFull;
+    for (const [topic, fault] of this.#faults) {
+      const gone = [...fault.sources].filter((key) => !sources.some((each) => each.key === key));
+      for (const key of gone) this.#heal(topic, key);
+    }
+
+    const byLeader = new Map<number, Source[]>();
+    let wait = LONG_POLL;
+    for (const topic of new Set(sources.map((source) => source.topic))) {
+      const own = sources.filter((source) => source.topic === topic);
+      const fault = this.#faults.get(topic);
+      const isResting = fault !== undefined && fault.retryAt > performance.now();
+      const ready = own.filter(
+        ({ key, cursors }) =>
+          !(isResting && fault.sources.has(key)) &&
+          !cursors.every((cursor) => this.#readership.isSated(cursor)),
+      );
+      if (ready.length < own.length) wait = Math.min(wait, SHORT_POLL);
+      if (ready.length === 0) continue;
+      const isRetry = fault !== undefined && !isResting;
+      // An answer at once shows that the fault is over.
+      if (isRetry) wait = 0;
+      const age = isRetry ? 0 : isFull ? PROBE_INTERVAL : METADATA_AGE;
+      const leaders = await this.#leadersOf(topic, own, age);
+      for (const source of leaders ? ready : []) {
+        const leader = leaders?.[source.partition] ?? -1;
+        // With no room for a fetch, the cluster's answer is all that health has to go by.
+        if (isFull) this.#heal(topic, source.key);
+        else byLeader.set(leader, [...(byLeader.get(leader) ?? []), source]);
+      }
+      if (!leaders) wait = Math.min(wait, SHORT_POLL);
+    }
+    if (this.#isStopped || busy !== this.#busy) return;
+    if (this.#faults.size > 0) wait = Math.min(wait, SHORT_POLL);
+    for (const [leader, led] of byLeader)
+      if (!busy.has(leader)) void this.#fetch(leader, led, wait);
+  }
+
+  async #leadersOf(
+    topic: string,
+    sources: Source[],
+    maxAge: number,
+  ): Promise<readonly number[] | undefined> {
+    try {
+      const leaders = await this.#driver.leaders(topic, maxAge);
+      if (leaders) return leaders;
+      for (const cursor of sources.flatMap(({ cursors }) => cursors)) {
+        if (cursor.position > 0) this.#readership.onNewLog(cursor, 0);
+      }
+      throw missing(topic);
+    } catch (error) {
+      this.#fail(sources, error);
+      return undefined;
+    }
+  }
+
+  async #fetch(leader: number, sources: Source[], wait: number): Promise<void> {
+    const busy = this.#busy;
+    busy.add(leader);
+    const isCurrent = (): boolean => busy === this.#busy && !this.#isStopped;
+    try {
+      const answers = await this.#channel.fetch(leader, sources.map(positionOf), wait);
+      const failed: Source[] = [];
+      let failure: Error | undefined;
+      for (const source of isCurrent() ? sources : []) {
+        const answer = answers.find(
+          ({ topic, partition }) => topic === source.topic && partition === source.partition,
+        );
+        const error = answer && (await this.#accept(source, answer));
+        if (error) failed.push(source);
+        else this.#heal(source.topic, source.key);
+        failure ??= error;
+      }
+      if (failure) this.#fail(failed, failure);
+      if (answers.length > 0) this.#readership.onRecords();
+    } catch (error) {
+      if (isCurrent()) this.#fail(sources, error);
+    }
+    busy.delete(leader);
+    this.#alarm.ring();
+  }
+
+  /** Gives the error, if the partition has one that remains. */
+  async #accept(source: Source, { records, next, error }: Fetched): Promise<Error | undefined> {
+    const { topic, partition, cursors } = source;
+    for (const cursor of cursors) cursor.fill(records, next);
+    if (!isBecause(error, 'OFFSET_OUT_OF_RANGE')) return error;
+
+    const offsetAt = async (at: 'oldest' | 'latest'): Promise<number> =>
+      ((await this.#driver.offsets(topic, at, [partition]))[0] as Position).offset;
+    const [oldest, latest] = [await offsetAt('oldest'), await offsetAt('latest')];
+    const outside = cursors.filter(({ position }) => position < oldest || position > latest);
+    for (const cursor of outside) {
+      if (cursor.position > latest) this.#readership.onNewLog(cursor, oldest);
+      else {
+        this.#readership.onGap(cursor, oldest);
+        cursor.fill([], oldest);
+      }
+    }
+    return outside.length > 0 ? undefined : error;
+  }
+
+  #fail(sources: readonly Source[], error: unknown): void {
+    for (const topic of new Set(sources.map((source) => source.topic))) {
+      const last = this.#faults.get(topic);
+      const keys = sources.filter((source) => source.topic === topic).map(({ key }) => key);
+      const failing = new Set([...(last?.sources ?? []), ...keys]);
+      this.#faults.set(topic, { ...nextFault(last, error), sources: failing });
+    }
+    this.#readership.onHealthChange();
+  }
+
+  #heal(topic: string, key: string): void {
+    const sources = this.#faults.get(topic)?.sources;
+    if (sources?.delete(key) && sources.size === 0) this.#faults.delete(topic);
+  }
+}
+
+/** In a new order each time, since a fetch that is full leaves out its last partitions. */
+function sourcesOf(cursors: readonly Cursor[]): Source[] {
+  const sources = new Map<string, Source>();
+  const start = Math.floor(Math.random() * cursors.length);
+  for (const cursor of [...cursors.slice(start), ...cursors.slice(0, start)]) {
+    const { topic, partition } = cursor.source;
+    const key = `${partition} ${topic}`;
+    const source = sources.get(key) ?? { topic, partition, key, cursors: [] };
+    source.cursors.push(cursor);
+    sources.set(key, source);
+  }
+  return [...sources.values()];
+}
+
+function positionOf({ topic, partition, cursors }: Source): Position {
+  return { topic, partition, offset: Math.min(...cursors.map(({ position }) => position)) };
+}
