@@ -12,10 +12,13 @@ import {
   messageId,
   metadataBytes,
   sealMessage,
+  withMetadata,
 } from '../core/message.js';
-import type { Capabilities } from '../core/transport.js';
+import type { Transport } from '../core/transport.js';
 import { ReplyKeys } from '../request-reply/wire.js';
 import type { Limits, SendOptions } from './options.js';
+
+const POISON_PADDING = { reason_poisoned: 'x'.repeat(POISON_HEADROOM) };
 
 /** Where an outgoing message comes from. */
 export interface Origin {
@@ -122,16 +125,18 @@ export function keyOf(contract: Contract, data: unknown): string | undefined {
 }
 
 /** Refuses a message that would fit the broker now, but not once poison metadata is added. */
-export function checkHeadroom(
-  { id, metadata, payload }: Message,
-  { name, maxMessageBytes }: Capabilities,
-): void {
-  const size = id.length + metadataBytes(metadata) + payload.length;
-  if (size <= maxMessageBytes - POISON_HEADROOM) return;
-  throw new ValidationError(
-    `A message of ${size} bytes is over the ${name} limit of ${maxMessageBytes} bytes, less ` +
-      `${POISON_HEADROOM} kept for poison metadata: send a reference to the data instead`,
-  );
+export function checkHeadroom(transport: Transport, topic: string, message: Message): void {
+  const { maxMessageBytes } = transport.capabilities;
+  const described = message.id.length + metadataBytes(message.metadata);
+  // Escaping makes a message larger, but not this much, and some brokers limit headers by themselves.
+  if (described < 4096 && described + message.payload.length < maxMessageBytes / 8) return;
+  transport.check?.(topic, message);
+  try {
+    transport.check?.(topic, withMetadata(message, POISON_PADDING));
+  } catch (cause) {
+    const note = `(counting ${POISON_HEADROOM} bytes kept for poison metadata)`;
+    throw new ValidationError(`${toError(cause).message} ${note}`, { cause });
+  }
 }
 
 /** Gives whatever a codec throws the contract's name. */

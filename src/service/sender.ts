@@ -115,7 +115,7 @@ export class Sender {
   ): Awaitable<AddressedMessage> {
     return andThen(this.#encoding.toMessage(contract, data, options, origin), (message) => {
       this.#connection.check(contract.topic, message);
-      this.#checkHeadroom(message);
+      this.#checkHeadroom(contract.topic, message);
       return { topic: contract.topic, message };
     });
   }
@@ -147,13 +147,13 @@ export class Sender {
 
   #dispatch({ kind, topic }: Contract, message: Message): Promise<void> {
     if (kind === 'query') return this.publish(topic, [message], TRANSIENT);
-    this.#checkHeadroom(message);
+    this.#checkHeadroom(topic, message);
     return this.publish(topic, [message]);
   }
 
-  #checkHeadroom(message: Message): void {
+  #checkHeadroom(topic: string, message: Message): void {
     const { transport } = this.#connection;
-    if (transport) checkHeadroom(message, transport.capabilities);
+    if (transport) checkHeadroom(transport, topic, message);
   }
 
   #assertOpen(): void {

@@ -1,4 +1,5 @@
 import {
+  bytes,
   CommandFailedError,
   command,
   createMessage,
@@ -7,6 +8,8 @@ import {
   RejectedError,
   ReplyTimeoutError,
   RetryAfterError,
+  UnprocessableError,
+  ValidationError,
 } from 'millrace';
 import { describe, expect, test } from 'vitest';
 import { z } from 'zod';
@@ -160,6 +163,37 @@ export function describeScenarios({ url, capabilities }) {
         _millrace_attempts: '3',
       });
     });
+
+    test.runIf(capabilities.maxMessageBytes <= 2 ** 24)(
+      'can poison the largest message that it lets through',
+      async () => {
+        const Blob = event(unique('blob'), bytes());
+        const app = service();
+        const poisoned = await poisonOf(await openTransport(url()), app);
+        let largest = 0;
+        app.on(Blob, (data, ctx) => {
+          if (data.length > 0) throw new UnprocessableError('ż'.repeat(2000));
+          // An emit is checked at once, and this failing attempt sends none of them.
+          for (let step = 2 ** 24; step >= 1; step /= 2) {
+            try {
+              ctx.emit(Blob, Buffer.alloc(largest + step, 0xff));
+              largest += step;
+            } catch (error) {
+              expect(error).toBeInstanceOf(ValidationError);
+            }
+          }
+          throw new RejectedError('MEASURED');
+        });
+        await app.start();
+        await app.publish(Blob, Buffer.alloc(0));
+        await until(() => largest > 0);
+
+        await app.publish(Blob, Buffer.alloc(largest, 0xff));
+
+        await expect.poll(() => poisoned.map(({ payload }) => payload.length)).toEqual([largest]);
+        expect(largest).toBeGreaterThan(capabilities.maxMessageBytes / 2);
+      },
+    );
 
     test('poisons bad payloads once, intact, and handles the messages behind them', async () => {
       const Placed = event(unique('placed'), Numbered);

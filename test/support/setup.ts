@@ -6,3 +6,4 @@ fc.configureGlobal({ seed: Number(process.env.MILLRACE_TEST_SEED ?? 20_261_221),
 delete process.env.MILLRACE_URL;
 delete process.env.MILLRACE_LOG_LEVEL;
 process.env.AWS_EC2_METADATA_DISABLED = 'true';
+process.env.AWS_SDK_JS_NODE_VERSION_SUPPORT_WARNING_DISABLED = 'true';

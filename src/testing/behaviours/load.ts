@@ -1,6 +1,7 @@
 import assert from 'node:assert/strict';
+import type { Message } from '../../core/message.js';
 import type { Delivery } from '../../core/transport.js';
-import { type Behaviour, idsOf, type Listener, numbered } from '../rig.js';
+import { type Behaviour, idsOf, numbered } from '../rig.js';
 
 function times<T>(count: number, make: (at: number) => Promise<T>): Promise<T[]> {
   return Promise.all(Array.from({ length: count }, (_, at) => make(at)));
@@ -52,17 +53,36 @@ export const loadBehaviours: Behaviour[] = [
     },
   },
   {
-    name: 'gives all the messages of one key to one member',
+    name: 'gives the messages of one key to one member at a time, in order',
     needs: ['partitioned'],
     async run(rig) {
-      const members = await times(3, async () => rig.listen({ transport: await rig.connect() }));
+      const arrivals: { member: number; delivery: Delivery }[] = [];
+      const keyOf = ({ message }: Delivery) => message.metadata.partition_key;
+      let overlaps = 0;
+      const members = await times(3, async (member) =>
+        rig.listen({
+          transport: await rig.connect(),
+          async onDelivery(delivery) {
+            const others = arrivals.filter(
+              (each) => each.member !== member && each.delivery.active,
+            );
+            if (others.some((each) => keyOf(each.delivery) === keyOf(delivery))) overlaps++;
+            arrivals.push({ member, delivery });
+            await rig.quiet(5);
+            await delivery.ack();
+          },
+        }),
+      );
       const messages = numbered(320, 'm', (at) => `key-${at % 16}`);
       await rig.transport.publish(rig.topic, messages);
       await rig.untilReceived(messages, ...members);
-      const keysOf = ({ deliveries }: Listener) => [
-        ...new Set(deliveries.map(({ message }) => message.metadata.partition_key)),
-      ];
-      assert.equal(members.flatMap(keysOf).length, 16);
+      assert.equal(overlaps, 0, 'two members held one key at once');
+      const arrived = arrivals.map(({ delivery }) => delivery.message);
+      for (const key of new Set(messages.map(({ metadata }) => metadata.partition_key))) {
+        const idsWithKey = (all: readonly Message[]) =>
+          all.filter(({ metadata }) => metadata.partition_key === key).map(({ id }) => id);
+        assert.deepEqual([...new Set(idsWithKey(arrived))], idsWithKey(messages));
+      }
     },
   },
   {
