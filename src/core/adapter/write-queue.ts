@@ -13,6 +13,8 @@ export interface WriteQueueOptions<Item> {
   readonly timeout: number;
   readonly maxItems: number;
   readonly maxBytes?: number;
+  /** How many batches a lane may have in flight. Only 1, the default, keeps their order. */
+  readonly concurrency?: number;
 }
 
 interface Batch<Item> {
@@ -20,17 +22,23 @@ interface Batch<Item> {
   readonly done: Deferred<void>;
   readonly openedAt: number;
   bytes: number;
-  sealed: boolean;
+}
+
+interface Lane<Item> {
+  /** The batches that are not being written yet. */
+  readonly waiting: Batch<Item>[];
+  writers: number;
+  progressAt: number;
 }
 
 /**
  * Coalesces the writes of one turn of the event loop, and those that gather while a write is under
- * way, with no timer and so no added delay. A lane has one batch in flight, which keeps its order
- * through reconnects.
+ * way, with no timer and so no added delay. By default a lane has one batch in flight, which keeps
+ * its order through reconnects.
  */
 export class WriteQueue<Item> {
   readonly #options: WriteQueueOptions<Item>;
-  readonly #lanes = new Map<string, Batch<Item>[]>();
+  readonly #lanes = new Map<string, Lane<Item>>();
   readonly #life = new AbortController();
 
   constructor(options: WriteQueueOptions<Item>) {
@@ -40,22 +48,17 @@ export class WriteQueue<Item> {
 
   /** Resolves once the item's batch is written. All the items of a batch get the same promise. */
   push(lane: string, item: Item, bytes = 0): Promise<void> {
-    const { maxItems, maxBytes = Number.POSITIVE_INFINITY } = this.#options;
-    let batches = this.#lanes.get(lane);
-    if (!batches) {
-      batches = [];
-      this.#lanes.set(lane, batches);
-      void this.#flush(lane, batches);
+    const { maxItems, maxBytes = Number.POSITIVE_INFINITY, concurrency = 1 } = this.#options;
+    let state = this.#lanes.get(lane);
+    if (!state) {
+      state = { waiting: [], writers: 0, progressAt: 0 };
+      this.#lanes.set(lane, state);
     }
-    let batch = batches.at(-1);
-    if (
-      !batch ||
-      batch.sealed ||
-      batch.items.length >= maxItems ||
-      batch.bytes + bytes > maxBytes
-    ) {
-      batch = { items: [], done: deferred(), openedAt: performance.now(), bytes: 0, sealed: false };
-      batches.push(batch);
+    let batch = state.waiting.at(-1);
+    if (!batch || batch.items.length >= maxItems || batch.bytes + bytes > maxBytes) {
+      batch = { items: [], done: deferred(), openedAt: performance.now(), bytes: 0 };
+      state.waiting.push(batch);
+      if (state.writers < concurrency) void this.#flush(lane, state);
     }
     batch.items.push(item);
     batch.bytes += bytes;
@@ -81,24 +84,22 @@ export class WriteQueue<Item> {
     this.#life.abort();
   }
 
-  async #flush(lane: string, batches: Batch<Item>[]): Promise<void> {
-    let progressAt = 0;
+  async #flush(lane: string, state: Lane<Item>): Promise<void> {
+    state.writers++;
     for (;;) {
       await new Promise((resolve) => process.nextTick(resolve));
-      const batch = batches[0];
+      const batch = state.waiting.shift();
       if (!batch) break;
-      batch.sealed = true;
       try {
-        const deadline = Math.max(batch.openedAt, progressAt) + this.#options.timeout;
+        const deadline = Math.max(batch.openedAt, state.progressAt) + this.#options.timeout;
         await this.#write(lane, batch.items, deadline);
-        progressAt = performance.now();
+        state.progressAt = performance.now();
         batch.done.resolve();
       } catch (error) {
         batch.done.reject(error);
       }
-      batches.shift();
     }
-    this.#lanes.delete(lane);
+    if (--state.writers === 0) this.#lanes.delete(lane);
   }
 
   async #write(lane: string, items: Item[], deadline: number): Promise<void> {
