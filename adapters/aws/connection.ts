@@ -1,0 +1,107 @@
+import { setMaxListeners } from 'node:events';
+import { ClosedError } from '../../src/core/errors.js';
+import { backoff, deferred, sleep, within } from '../../src/core/time.js';
+import type { Clients, Sns } from './clients.js';
+import { callFailure, isBusy, isRefusal } from './failures.js';
+
+const TRIES = 3;
+
+/** A command of either SDK, as far as it tells the type of its answer. */
+interface Command<Output> {
+  resolveMiddleware(...args: never[]): (args: never) => Promise<{ output: Output }>;
+}
+
+interface Client {
+  send(command: never, options: { abortSignal: AbortSignal }): Promise<unknown>;
+}
+
+/** How one call is made. */
+export interface CallOptions {
+  readonly timeout?: number;
+  /** The caller repeats it by itself. */
+  readonly once?: boolean;
+  readonly signal?: AbortSignal;
+}
+
+/** The way to AWS. Every call has a deadline, which the SDK's have not, and a typed error. */
+export class Connection {
+  readonly clients: Clients;
+  readonly #timeout: number;
+  readonly #life = new AbortController();
+  /** How each call under way is failed. */
+  readonly #calls = new Set<() => void>();
+
+  constructor(clients: Clients, timeout: number) {
+    this.clients = clients;
+    this.#timeout = timeout;
+    setMaxListeners(0, this.#life.signal);
+  }
+
+  sqs<Output>(command: Command<Output>, options?: CallOptions): Promise<Output> {
+    return this.#call(this.clients.sqs, command, options);
+  }
+
+  /** Only for `aws://`. */
+  sns<Output>(make: (sdk: Sns['sdk']) => Command<Output>, options?: CallOptions): Promise<Output> {
+    const { client, sdk } = this.clients.sns as Sns;
+    return this.#call(client, make(sdk), options);
+  }
+
+  /** Fails the calls under way, and all later ones. */
+  close(): void {
+    this.#life.abort();
+    for (const cancel of this.#calls) cancel();
+    this.clients.destroy();
+  }
+
+  async #call<Output>(
+    client: Client,
+    command: Command<Output>,
+    { timeout = this.#timeout, once, signal }: CallOptions = {},
+  ): Promise<Output> {
+    const life = this.#life.signal;
+    const deadline = performance.now() + timeout;
+    for (let tries = 1; ; tries++) {
+      if (life.aborted || signal?.aborted) throw new ClosedError('The AWS connection is closed');
+      try {
+        return (await this.#try(client, command, deadline - performance.now(), signal)) as Output;
+      } catch (thrown) {
+        const error = callFailure(thrown, this.clients);
+        const delay = backoff(tries, 50, 1000);
+        // Many processes that start at once are throttled, which is worth waiting out.
+        const isSpent = once || isRefusal(error) || (tries >= TRIES && !isBusy(error));
+        const isOver = life.aborted || signal?.aborted || performance.now() + delay >= deadline;
+        if (isSpent || isOver) throw error;
+        await sleep(delay, life);
+      }
+    }
+  }
+
+  async #try(
+    client: Client,
+    command: unknown,
+    timeout: number,
+    signal: AbortSignal | undefined,
+  ): Promise<unknown> {
+    const request = new AbortController();
+    // The SDK does not heed an abort while it waits for credentials.
+    const outcome = deferred<unknown>();
+    const cancel = (): void => {
+      outcome.reject(new Error('the connection was closed'));
+      request.abort();
+    };
+    this.#calls.add(cancel);
+    signal?.addEventListener('abort', cancel);
+    try {
+      const answer = client.send(command as never, { abortSignal: request.signal });
+      answer.then(outcome.resolve, outcome.reject);
+      return await within(timeout, outcome.promise, () => {
+        request.abort();
+        throw new Error(`no answer within ${Math.round(timeout)} ms`);
+      });
+    } finally {
+      this.#calls.delete(cancel);
+      signal?.removeEventListener('abort', cancel);
+    }
+  }
+}

@@ -1,0 +1,23 @@
+import { aws } from '../../../scripts/brokers/aws.js';
+import { describeConformance } from '../../shared/conformance.js';
+import { testOrdersExample } from '../../shared/orders.js';
+import { describeProvisioning } from '../../shared/provisioning.js';
+import { describeScenarios } from '../../shared/scenarios.js';
+import { describeBroker, withQuery } from '../../support/brokers.js';
+
+const lease = 2000;
+
+/** The shared suites in one mode. The emulator keeps no data through a restart, so none is tried. */
+export function describeMode(capabilities, { orders = 0 } = {}) {
+  const { name, ordered: fifo } = capabilities;
+  describeBroker(aws, fifo ? `${name} with fifo` : name, (broker) => {
+    const base = () => withQuery(broker.url.replace(/^aws/, name), { fifo });
+    const url = () => withQuery(base(), { lease });
+    describeConformance({ url, capabilities, lease });
+    describeScenarios({ url, capabilities });
+    describeProvisioning({ url });
+    // With a prefix, since the example's names are fixed and the modes may share an emulator.
+    const example = () => withQuery(base(), { lease: 4000, prefix: `${name}-` });
+    if (orders) testOrdersExample({ url: example, orders });
+  });
+}
