@@ -1,0 +1,48 @@
+import { brokerName, hashedName, type NameRules } from '../../src/core/adapter/names.js';
+
+// Subjects and names are a stored format: these recipes never change.
+
+const RULES: NameRules = { forbidden: /[^\w-]/, maxLength: 200 };
+const NEEDS_ESCAPING = /[ %]|^\.|\.\.|\.$/;
+const WILDCARD = /(?:^|\.)[*>](?:\.|$)/;
+const RESERVED = /^(?:\$(?:JS|JSC|NRG|SYS|MILLRACE)|_INBOX)\./;
+
+/** The stream that keeps the attempts of messages which were released or wait for a retry. */
+export const LEDGER_STREAM = 'MILLRACE_ATTEMPTS_V1';
+/** The start of each subject in {@link LEDGER_STREAM}. */
+export const LEDGER_PREFIX = '$MILLRACE.attempts.v1';
+
+/** A topic is its own subject, but for what no subject can hold: spaces and empty tokens. */
+export function subjectOf(topic: string): string {
+  if (!NEEDS_ESCAPING.test(topic)) return topic;
+  return topic
+    .split('.')
+    .map((token) => token.replace(/[ %]/g, encodeURIComponent) || '%')
+    .join('.');
+}
+
+/** Whether a topic or subject stands for many. */
+export function isWildcard(topic: string): boolean {
+  return WILDCARD.test(topic);
+}
+
+/** Why nothing can be published to the topic, if so. */
+export function publishProblem(topic: string): string | undefined {
+  if (isWildcard(topic)) return 'a wildcard can only be subscribed to';
+  return RESERVED.test(topic) ? 'that subject is reserved' : undefined;
+}
+
+/** The name of a topic's stream, and the one to take if another stream has that. */
+export function streamNames(topic: string): readonly string[] {
+  return [...new Set([brokerName([topic], RULES), hashedName([topic], RULES)])];
+}
+
+/** It holds the topic too, since a group may read several topics of one stream. */
+export function consumerName(topic: string, group: string): string {
+  return brokerName([topic, group], RULES);
+}
+
+/** The queue group of transient subscribers. The server joins those of one name across subjects. */
+export function queueName(topic: string, group: string): string {
+  return consumerName(topic, group);
+}
