@@ -80,7 +80,7 @@ export class Member {
 
   /** Resolves once the cursors are committed as they are now. */
   commit(): Promise<void> {
-    if (this.#isClosed) return Promise.resolve();
+    if (this.#isClosed || !this.#seat) return Promise.resolve();
     if (this.#committer.dueAt === Number.POSITIVE_INFINITY) this.#alarm.ring();
     return this.#committer.next();
   }

@@ -5,7 +5,7 @@ import type { KafkaMarshaler } from './marshaler.js';
 /** How a batch of records is compressed. */
 export type KafkaCompression = 'none' | 'gzip' | 'snappy' | 'lz4' | 'zstd';
 
-/** A compression format: raw Snappy blocks, LZ4 frames or Zstandard frames. */
+/** A compression format: raw Snappy blocks, LZ4 frames of independent blocks, or Zstandard frames. */
 export interface KafkaCodec {
   /** Needed only to publish with it. */
   compress?(data: Uint8Array): Uint8Array | Promise<Uint8Array>;

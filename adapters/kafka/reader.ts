@@ -47,6 +47,8 @@ export class Reader {
   readonly #alarm = new Alarm();
   /** By topic. */
   readonly #faults = new Map<string, Fault & { readonly sources: Set<string> }>();
+  readonly #ids = new Map<string, string>();
+  /** The leaders that have a fetch under way. A restart begins a new set. */
   #busy = new Set<number>();
   #isStarved = false;
   #isStopped = false;
@@ -101,35 +103,30 @@ export class Reader {
     }
 
     const byLeader = new Map<number, Source[]>();
-    let wait = LONG_POLL;
     for (const topic of new Set(sources.map((source) => source.topic))) {
-      const own = sources.filter((source) => source.topic === topic);
       const fault = this.#faults.get(topic);
       const isResting = fault !== undefined && fault.retryAt > performance.now();
-      const ready = own.filter(
-        ({ key, cursors }) =>
-          !(isResting && fault.sources.has(key)) &&
-          !cursors.every((cursor) => this.#readership.isSated(cursor)),
-      );
-      if (ready.length < own.length) wait = Math.min(wait, SHORT_POLL);
+      const own = sources.filter((source) => source.topic === topic);
+      const ready = own.filter((source) => !(isResting && this.#isFailing(source)));
       if (ready.length === 0) continue;
-      const isRetry = fault !== undefined && !isResting;
-      // An answer at once shows that the fault is over.
-      if (isRetry) wait = 0;
-      const age = isRetry ? 0 : isFull ? PROBE_INTERVAL : METADATA_AGE;
+      const age = fault && !isResting ? 0 : isFull ? PROBE_INTERVAL : METADATA_AGE;
       const leaders = await this.#leadersOf(topic, own, age);
       for (const source of leaders ? ready : []) {
         const leader = leaders?.[source.partition] ?? -1;
+        const isSated = source.cursors.every((cursor) => this.#readership.isSated(cursor));
         // With no room for a fetch, the cluster's answer is all that health has to go by.
-        if (isFull) this.#heal(topic, source.key);
+        if (isFull || isSated) this.#heal(topic, source.key);
         else byLeader.set(leader, [...(byLeader.get(leader) ?? []), source]);
       }
-      if (!leaders) wait = Math.min(wait, SHORT_POLL);
     }
     if (this.#isStopped || busy !== this.#busy) return;
-    if (this.#faults.size > 0) wait = Math.min(wait, SHORT_POLL);
-    for (const [leader, led] of byLeader)
+    const isWhole =
+      this.#faults.size === 0 && [...byLeader.values()].flat().length === sources.length;
+    for (const [leader, led] of byLeader) {
+      // An answer at once shows that a fault is over.
+      const wait = led.some((each) => this.#isFailing(each)) ? 0 : isWhole ? LONG_POLL : SHORT_POLL;
       if (!busy.has(leader)) void this.#fetch(leader, led, wait);
+    }
   }
 
   async #leadersOf(
@@ -139,10 +136,14 @@ export class Reader {
   ): Promise<readonly number[] | undefined> {
     try {
       const leaders = await this.#driver.leaders(topic, maxAge);
-      if (leaders) return leaders;
-      for (const cursor of sources.flatMap(({ cursors }) => cursors)) {
-        if (cursor.position > 0) this.#readership.onNewLog(cursor, 0);
+      const [known, id] = [this.#ids.get(topic), this.#driver.idOf(topic)];
+      if (id) this.#ids.set(topic, id);
+      if (!leaders || (known && id && known !== id)) {
+        for (const cursor of sources.flatMap(({ cursors }) => cursors)) {
+          if (cursor.position > 0) this.#readership.onNewLog(cursor, 0);
+        }
       }
+      if (leaders) return leaders;
       throw missing(topic);
     } catch (error) {
       this.#fail(sources, error);
@@ -204,6 +205,10 @@ export class Reader {
       this.#faults.set(topic, { ...nextFault(last, error), sources: failing });
     }
     this.#readership.onHealthChange();
+  }
+
+  #isFailing({ topic, key }: Source): boolean {
+    return this.#faults.get(topic)?.sources.has(key) ?? false;
   }
 
   #heal(topic: string, key: string): void {

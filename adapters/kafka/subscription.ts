@@ -52,7 +52,7 @@ export abstract class KafkaSubscription extends BaseSubscription<Receipt> {
       onRecords: () => this.schedule(),
       onHealthChange: () => this.checkHealth(),
       onGap: ({ source, position }, offset) => {
-        if (request.transient || position === 0) return;
+        if (request.transient) return;
         const fields = { kafkaTopic: source.topic, partition: source.partition, position, offset };
         this.logger.warn(
           fields,

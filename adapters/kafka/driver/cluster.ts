@@ -1,17 +1,9 @@
 import { type Address, isPassing, KafkaError } from './driver.js';
 import { check } from './errors.js';
 import { type Call, Link, type LinkSettings, Links } from './link.js';
+import { type Metadata, metadataCall } from './metadata.js';
 
 const UNKNOWN_TOPIC = 3;
-
-interface Metadata {
-  brokers: (Address & { nodeId: number })[];
-  controllerId: number;
-  topicMetadata: {
-    topicErrorCode: number;
-    partitionMetadata: { partitionId: number; leader: number }[];
-  }[];
-}
 
 type Leaders = readonly number[] | undefined;
 
@@ -21,7 +13,10 @@ export class Cluster {
   readonly #settings: LinkSettings;
   readonly #links = new Set<Link>();
   readonly #shared = this.newLinks();
-  readonly #topics = new Map<string, { leaders: readonly number[]; askedAt: number }>();
+  readonly #topics = new Map<
+    string,
+    { leaders: readonly number[]; id?: string; askedAt: number }
+  >();
   #nodes = new Map<number, Address>();
   #controller = -1;
   /** The broker that answered last. */
@@ -90,8 +85,7 @@ export class Cluster {
     const known = this.#topics.get(topic);
     if (known && askedAt - known.askedAt < maxAge) return known.leaders;
     this.#topics.delete(topic);
-    const parameters = { topics: [topic], allowAutoTopicCreation: false };
-    const answer = await this.askAny<Metadata>({ api: 'Metadata', parameters }, timeout);
+    const answer = await this.askAny<Metadata>(metadataCall(topic), timeout);
     if (answer.brokers.length > 0) {
       this.#nodes = new Map(
         answer.brokers.map(({ nodeId, host, port }) => [nodeId, { host, port }]),
@@ -103,8 +97,12 @@ export class Cluster {
     check(found.topicErrorCode, `describe the topic "${topic}"`);
     const leaders: number[] = [];
     for (const { partitionId, leader } of found.partitionMetadata) leaders[partitionId] = leader;
-    this.#topics.set(topic, { leaders, askedAt });
+    this.#topics.set(topic, { leaders, id: found.topicId, askedAt });
     return leaders;
+  }
+
+  idOf(topic: string): string | undefined {
+    return this.#topics.get(topic)?.id;
   }
 
   /** Makes the next look at the topic's leaders ask the cluster. */

@@ -124,6 +124,8 @@ export interface FetchChannel {
 export interface Driver {
   /** The leader of each partition (-1 for none), or `undefined` if there is no such topic. */
   leaders(topic: string, maxAge?: number, timeout?: number): Promise<readonly number[] | undefined>;
+  /** The id that `leaders` last saw, if the cluster gives ids. A topic that is made again has another. */
+  idOf(topic: string): string | undefined;
   /** Succeeds too if the topic exists. */
   createTopic(topic: string, options: KafkaTopicOptions): Promise<void>;
   deleteTopic(topic: string): Promise<void>;

@@ -52,6 +52,10 @@ export class KafkajsDriver implements Driver {
     return this.#cluster.leaders(topic, maxAge, timeout);
   }
 
+  idOf(topic: string): string | undefined {
+    return this.#cluster.idOf(topic);
+  }
+
   createTopic(topic: string, options: KafkaTopicOptions): Promise<void> {
     const { partitions: numPartitions, replicationFactor, config = {} } = options;
     const configEntries = Object.entries(config).map(([name, value]) => ({

@@ -47,7 +47,9 @@ declare module 'kafkajs/src/protocol/encoder.js' {
     writeInt16(value: number): this;
     writeInt32(value: number): this;
     writeString(value: string | null): this;
+    writeUVarIntString(value: string): this;
     writeBytes(value: Buffer): this;
+    writeBuffer(value: Buffer): this;
   }
 }
 

@@ -1,4 +1,3 @@
-/// <reference path="./kafkajs.d.ts" />
 import type { Socket } from 'node:net';
 import Connection from 'kafkajs/src/network/connection.js';
 import defaultSocketFactory from 'kafkajs/src/network/socketFactory.js';
@@ -49,6 +48,8 @@ export interface Call {
   readonly parameters?: object;
   encode?(): Promise<unknown>;
   decode?(payload: Buffer): unknown;
+  /** Sent in its place to a broker that takes this version. */
+  readonly newer?: Required<Pick<Call, 'encode' | 'decode'>> & { readonly version: number };
 }
 
 /**
@@ -146,12 +147,14 @@ export class Link {
     return versions;
   }
 
-  #send<Answer>({ api, parameters, encode, decode }: Call, versions?: Versions): Promise<Answer> {
+  #send<Answer>(call: Call, versions?: Versions): Promise<Answer> {
     if (this.#end) throw this.#end;
-    const version = VERSIONS[api];
+    const { api, parameters = {}, newer } = call;
     const definition = protocol.requests[api] as (typeof protocol.requests)[string];
-    const { request, response } = definition.protocol({ version })(parameters ?? {});
+    const { request, response } = definition.protocol({ version: VERSIONS[api] })(parameters);
     const { minVersion = 0, maxVersion = -1 } = versions?.[request.apiKey] ?? {};
+    const { version, encode, decode } =
+      newer && newer.version <= maxVersion ? newer : { ...call, version: VERSIONS[api] };
     if (versions && (version < minVersion || version > maxVersion)) {
       throw new KafkaError(
         'BROKER_REFUSED',
@@ -160,7 +163,7 @@ export class Link {
       );
     }
     return this.#connection.send({
-      request: encode ? { ...request, encode } : request,
+      request: encode ? { ...request, apiVersion: version, encode } : request,
       response: { decode: decode ?? response.decode, parse: (answer: unknown) => answer },
     }) as Promise<Answer>;
   }
