@@ -29,10 +29,9 @@ export class GroupSubscription extends QueueSubscription {
     this.#returns = new Returns(shared, this.#names, request.mayCreate);
   }
 
-  protected ensure(isHealing: boolean): Promise<void> {
-    const { topology } = this.shared;
-    if (isHealing) topology.doubtLadder();
-    return topology.ensureGroup(this.request.topic, this.#group, this.request.mayCreate);
+  protected ensure(): Promise<void> {
+    const { topic, mayCreate } = this.request;
+    return this.shared.topology.ensureGroup(topic, this.#group, mayCreate);
   }
 
   protected async begin(session: Session): Promise<void> {

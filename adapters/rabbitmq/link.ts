@@ -7,12 +7,14 @@ import { Line } from './line.js';
 import type { Dialled, Source } from './source.js';
 
 /** AMQP's reply codes. */
-export const Reply = { accessRefused: 403, notFound: 404, preconditionFailed: 406 } as const;
+export const Reply = { notFound: 404, preconditionFailed: 406 } as const;
 
 const REFUSALS: readonly unknown[] = [403, 405, 406, 530, 540];
 const MAX_IDLE_LINES = 32;
 /** A failed dial answers for this long, so that many subscriptions do not each dial again. */
 const REDIAL_PAUSE = 200;
+/** A channel that waits for a queue with no leader does not close, and a connection has 2,047. */
+const MAX_STUCK_LINES = 256;
 const GOODBYE_TIMEOUT = 500;
 
 /** The code with which the broker answered the call that threw this, if it did. */
@@ -34,6 +36,8 @@ export class Link {
   readonly timeout: number;
   /** The alarm for which the broker has stopped reading from this connection. */
   blockedBy: string | undefined;
+  /** How many connections were lost. The broker behind the next may have lost its objects too. */
+  losses = 0;
   readonly #source: Source;
   readonly #purpose: string;
   readonly #logger: Logger;
@@ -172,10 +176,12 @@ export class Link {
       },
       // A connection with amqplib's recovery says this instead of closing.
       disconnect: () => {
+        this.losses++;
         this.blockedBy = undefined;
       },
       close: (error?: Error) => {
         this.#unwatch();
+        this.losses++;
         this.#lostTo = error;
         this.#current = this.#dialling = this.blockedBy = undefined;
         // amqplib only half-closes the socket, which a dead peer would leave open.
@@ -195,6 +201,8 @@ export class Link {
   async #probe(): Promise<void> {
     const current = this.#current;
     if (!current?.destroy || this.#isProbing || this.blockedBy) return;
+    const stuck = [...this.#lines].filter((line) => !line.isOpen);
+    if (stuck.length >= MAX_STUCK_LINES) return current.destroy();
     this.#isProbing = true;
     const answered = this.#open().then((line) => void line.close(), ignore);
     await within(this.timeout, answered, () => {

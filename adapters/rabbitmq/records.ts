@@ -95,7 +95,7 @@ export function copyOf(raw: ConsumeMessage, to: Address, notes: Notes): Outgoing
   headers[ATTEMPT] = String(notes.attempt);
   if (notes.generation !== undefined) headers[GENERATION] = String(notes.generation);
   if (notes.wait) headers[WAIT] = String(notes.wait);
-  if (routingKey) headers[ROUTING_KEY] = routingKey;
+  headers[ROUTING_KEY] = routingKey;
   // An expiry would cut the wait short, and the broker takes a user id only from that user.
   const dropped = { expiration: undefined, userId: undefined };
   const options = { ...properties, ...dropped, headers, persistent: true, mandatory: true };

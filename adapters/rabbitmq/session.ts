@@ -7,6 +7,11 @@ import type { Link } from './link.js';
 const MAX_WINDOW = 65_535;
 /** How long a feed gets to come to rest before it is cancelled all the same. */
 const REST_TIMEOUT = 500;
+/** A feed that has delivered nothing for this long is taken to have nothing on its way. */
+const QUIET_TIME = 100;
+/** With 32 acks unanswered by a quorum queue, a channel keeps the next ones, and drops them if it closes. */
+const ACK_BURST = 24;
+const ACK_BURST_PAUSE = 300;
 
 /** One AMQP consumer. Its window is fixed when it starts. */
 export interface Feed {
@@ -15,6 +20,8 @@ export interface Feed {
   tag: string;
   /** How many of its messages the broker has not been told about. */
   unsettled: number;
+  /** When it last delivered. */
+  lastAt: number;
 }
 
 /** A received message. Its delivery tag means something only to its own session. */
@@ -38,6 +45,8 @@ export class Session {
   #flushed: Deferred<void> | undefined;
   #holdsAcks = false;
   #isHalted = false;
+  /** The ack frames sent since a cancel, which waits for all earlier ones. */
+  #ackFrames = 0;
   #turn: Promise<unknown> = DONE;
 
   constructor(link: Link, line: Line, onMessage: (receipt: Receipt) => void) {
@@ -82,7 +91,7 @@ export class Session {
   start(queue: string, window: number): Promise<void> {
     return this.call(async (channel) => {
       if (this.#isHalted) return;
-      const feed: Feed = { queue, window, tag: '', unsettled: 0 };
+      const feed: Feed = { queue, window, tag: '', unsettled: 0, lastAt: -QUIET_TIME };
       await channel.prefetch(window);
       feed.tag = (await channel.consume(queue, (raw) => this.#receive(feed, raw))).consumerTag;
       const replaced = this.feeds.get(queue);
@@ -93,13 +102,15 @@ export class Session {
 
   /** Ends a queue's feed. What it has delivered can still be settled. */
   stop(queue: string): Promise<void> {
-    return this.call((channel) => this.#cancel(channel, [queue]));
+    return this.call((channel) => this.#cancel(channel, [queue], true));
   }
 
-  /** Ends every feed, for good. Never rejects. */
-  halt(): Promise<void> {
+  /** Ends every feed, for good, and never rejects. Feeds of a lasting queue come to rest first. */
+  halt(isLasting: boolean): Promise<void> {
     this.#isHalted = true;
-    return this.call((channel) => this.#cancel(channel, [...this.feeds.keys()])).catch(ignore);
+    return this.call((channel) => this.#cancel(channel, [...this.feeds.keys()], isLasting)).catch(
+      ignore,
+    );
   }
 
   /** The acks of one turn of the event loop share a promise, and mostly a frame. */
@@ -122,7 +133,17 @@ export class Session {
     );
   }
 
-  /** Resolves once the broker has had every ack. */
+  /** Closes once a last burst of acks has had the time to reach its queue. No call reports that. */
+  async leave(): Promise<void> {
+    this.#flush();
+    if (this.#ackFrames >= ACK_BURST && this.isOpen) {
+      await this.call((channel) => channel.prefetch(1)).catch(ignore);
+      await sleep(ACK_BURST_PAUSE, this.life);
+    }
+    await this.close();
+  }
+
+  /** Resolves once the channel has closed. */
   close(): Promise<void> {
     this.#holdsAcks = false;
     this.#flush();
@@ -138,26 +159,25 @@ export class Session {
     }
     const receipt = { session: this, feed, raw };
     feed.unsettled++;
+    feed.lastAt = performance.now();
     this.#unsettled.add(receipt);
     this.#onMessage(receipt);
   }
 
   /**
    * A quorum queue counts a message that is on its way to a cancelled consumer as a failed delivery.
-   * So acks are held back until the window is full or the queue is empty, and nothing is on its way.
+   * So acks are held back until the window is full or the queue has gone quiet, and nothing is on its way.
    */
-  async #cancel(channel: Channel, queues: readonly string[]): Promise<void> {
+  async #cancel(channel: Channel, queues: readonly string[], rests: boolean): Promise<void> {
     const deadline = performance.now() + REST_TIMEOUT;
     this.#holdsAcks = true;
     try {
       for (const queue of queues) {
         const feed = this.feeds.get(queue);
         if (!feed) continue;
-        while (feed.unsettled < feed.window && performance.now() < deadline) {
-          if ((await channel.checkQueue(queue)).messageCount === 0) break;
-          await sleep(2);
-        }
+        if (rests) await untilAtRest(channel, feed, deadline);
         await channel.cancel(feed.tag);
+        this.#ackFrames = 0;
         this.feeds.delete(queue);
       }
     } finally {
@@ -178,12 +198,17 @@ export class Session {
       let lastOfRun: Receipt | undefined;
       for (const receipt of acks) {
         receipt.feed.unsettled--;
-        if (tagOf(receipt) > gap) channel.ack(receipt.raw);
+        if (tagOf(receipt) > gap) this.#sendAck(channel, receipt, false);
         else if (!lastOfRun || tagOf(receipt) > tagOf(lastOfRun)) lastOfRun = receipt;
       }
-      if (lastOfRun) channel.ack(lastOfRun.raw, true);
+      if (lastOfRun) this.#sendAck(channel, lastOfRun, true);
     });
     flushed.resolve();
+  }
+
+  #sendAck(channel: Channel, { raw }: Receipt, andEarlier: boolean): void {
+    this.#ackFrames++;
+    channel.ack(raw, andEarlier);
   }
 
   #tell(send: (channel: Channel) => void): void {
@@ -198,6 +223,14 @@ export class Session {
     if (!this.isOpen) return;
     this.#line.error ??= error as Error;
     void this.close();
+  }
+}
+
+async function untilAtRest(channel: Channel, feed: Feed, deadline: number): Promise<void> {
+  while (feed.unsettled < feed.window && performance.now() < deadline) {
+    const { messageCount } = await channel.checkQueue(feed.queue);
+    if (messageCount === 0 && performance.now() - feed.lastAt > QUIET_TIME) return;
+    await sleep(5);
   }
 }
 

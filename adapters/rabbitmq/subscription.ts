@@ -32,6 +32,7 @@ export abstract class QueueSubscription extends BaseSubscription<Receipt> {
   /** Resolves once the broker sends no more, after intake has stopped. */
   protected halted: Promise<void> = DONE;
   #session: Session | undefined;
+  #preparing: Promise<void> | undefined;
   #wakeUp: Deferred<void> | undefined;
   #isAwake = false;
   #isOpen = false;
@@ -43,8 +44,8 @@ export abstract class QueueSubscription extends BaseSubscription<Receipt> {
     this.shared = shared;
   }
 
-  /** Makes sure of the lasting objects. After a failure, `isHealing` is true. */
-  protected abstract ensure(isHealing: boolean): Promise<void>;
+  /** Makes sure of the lasting objects. */
+  protected abstract ensure(): Promise<void>;
 
   /** Starts the feeds of a new session. */
   protected abstract begin(session: Session): Promise<void>;
@@ -78,15 +79,19 @@ export abstract class QueueSubscription extends BaseSubscription<Receipt> {
   override stopIntake(): void {
     if (this.intake.aborted) return;
     super.stopIntake();
-    this.halted = this.#session?.halt() ?? DONE;
+    const { group, transient } = this.request;
+    this.halted = this.#session?.halt(group !== undefined && !transient) ?? DONE;
     this.#abandonWait();
     this.#pumpSoon();
     this.wake();
   }
 
   protected async prepare(): Promise<void> {
-    const preparing = this.#prepare();
-    await (this.#isOpen ? this.#untilStopped(preparing) : preparing);
+    // One that nobody waits for any more may still be under way, and two would open two sessions.
+    this.#preparing ??= this.#prepare().finally(() => {
+      this.#preparing = undefined;
+    });
+    await (this.#isOpen ? this.#untilStopped(this.#preparing) : this.#preparing);
   }
 
   protected async consume(): Promise<void> {
@@ -114,7 +119,7 @@ export abstract class QueueSubscription extends BaseSubscription<Receipt> {
     await this.halted;
     this.pump();
     await this.settled();
-    await this.#session?.close();
+    await this.#session?.leave();
   }
 
   protected override dispose(): void {
@@ -161,7 +166,7 @@ export abstract class QueueSubscription extends BaseSubscription<Receipt> {
   }
 
   async #prepare(): Promise<void> {
-    await this.ensure(this.#isOpen);
+    await this.ensure();
     if (this.#session?.isOpen || this.intake.aborted) return;
     const { link } = this.shared;
     const session = new Session(link, await link.open(), (receipt) => {

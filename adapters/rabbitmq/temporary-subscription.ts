@@ -1,4 +1,4 @@
-import { DONE, type Loan, type Outcome } from '../../src/core/adapter/delivery.js';
+import type { Loan, Outcome } from '../../src/core/adapter/delivery.js';
 import { Reply, replyCodeOf } from './link.js';
 import type { Receipt, Session } from './session.js';
 import { QueueSubscription } from './subscription.js';
@@ -71,6 +71,6 @@ export class TemporarySubscription extends QueueSubscription {
       return this.halted.then(() => receipt.session.requeue(receipt, 'nack'));
     }
     void this.settleLocally(delivery, outcome);
-    return receipt.session.isOpen ? receipt.session.ack(receipt) : DONE;
+    return receipt.session.ack(receipt);
   }
 }

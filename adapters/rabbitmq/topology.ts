@@ -29,7 +29,7 @@ export class Topology {
   readonly #link: Link;
   readonly #names: Names;
   readonly #settings: Settings;
-  #ladder: { made: Promise<void>; mayCreate: boolean; until: number } | undefined;
+  #ladder: { made: Promise<void>; mayCreate: boolean; losses: number; until: number } | undefined;
 
   constructor(link: Link, names: Names, settings: Settings) {
     this.#link = link;
@@ -72,12 +72,14 @@ export class Topology {
     });
   }
 
-  /** The objects that all groups share. Looks at them at most once a minute. */
+  /** The objects that all groups share. Looks at them once a minute, and on a new connection. */
   ensureLadder(mayCreate: boolean): Promise<void> {
     const known = this.#ladder;
-    if (known?.mayCreate === mayCreate && performance.now() < known.until) return known.made;
+    const { losses } = this.#link;
+    const isSame = known?.mayCreate === mayCreate && known.losses === losses;
+    if (isSame && performance.now() < known.until) return known.made;
     const made = this.#makeLadder(mayCreate);
-    this.#ladder = { made, mayCreate, until: performance.now() + LADDER_TRUST };
+    this.#ladder = { made, mayCreate, losses, until: performance.now() + LADDER_TRUST };
     made.catch(() => this.doubtLadder());
     return made;
   }
@@ -184,16 +186,17 @@ export class Topology {
     return this.#finds((channel) => channel.checkQueue(name));
   }
 
-  async #finds(check: (channel: Channel) => Promise<unknown>): Promise<boolean> {
-    try {
-      await this.#call(check);
-      return true;
-    } catch (error) {
-      // A queue whose node is down gets the same code, in other words.
-      const isAbsent = /NOT_FOUND - no (?:queue|exchange) /.test((error as Error).message);
-      if (isAbsent && replyCodeOf(error) === Reply.notFound) return false;
-      throw error;
-    }
+  #finds(check: (channel: Channel) => Promise<unknown>): Promise<boolean> {
+    return this.#call(async (channel) => {
+      try {
+        await check(channel);
+        return true;
+      } catch (error) {
+        // A queue whose node is down gets the same code, in other words.
+        if (/NOT_FOUND - no (?:queue|exchange) /.test((error as Error).message)) return false;
+        throw error;
+      }
+    });
   }
 
   /** Every call here is safe to repeat, so it is, through reconnects, until the deadline. */

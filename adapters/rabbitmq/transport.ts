@@ -1,6 +1,8 @@
 import type { SubscriptionRequest } from '../../src/core/adapter/subscription.js';
 import { BaseTransport, type GroupRequest } from '../../src/core/adapter/transport.js';
 import { type Message, metadataBytes } from '../../src/core/message.js';
+import { is, problemsIn } from '../../src/core/options.js';
+import { subscribeRules } from '../../src/core/subscribe-rules.js';
 import type { ProvisionOptions, PublishOptions } from '../../src/core/transport.js';
 import { CAPABILITIES } from './capabilities.js';
 import { GroupSubscription } from './group-subscription.js';
@@ -17,6 +19,13 @@ import { type Lane, Writer } from './writer.js';
 /** No escaping can take less metadata than this past the limit on headers. */
 const SURELY_FITS = MAX_HEADER_BYTES / 16;
 const MAX_REMEMBERED_TOPICS = 10_000;
+
+const onDemandRules = {
+  group: subscribeRules.group,
+  from: subscribeRules.from,
+  transient: is.flag,
+  onDemand: is.flag,
+};
 
 /** RabbitMQ: an exchange per topic, and a queue per group. */
 export class RabbitMQTransport extends BaseTransport {
@@ -64,10 +73,12 @@ export class RabbitMQTransport extends BaseTransport {
     }
   }
 
+  /** A sender needs only the group's queue, and from then on counts on it. */
   override async provision(topic: string, options: ProvisionOptions = {}): Promise<void> {
-    await super.provision(topic, options);
     const { group, onDemand, transient } = options;
-    if (!onDemand || transient || group === undefined) return;
+    if (!onDemand || transient || group === undefined) return super.provision(topic, options);
+    this.groupRequest('provision', topic, options, problemsIn(options, onDemandRules));
+    await this.#shared.topology.ensureQueue(topic, group, this.mayCreate);
     this.#keepers.set(topic, (this.#keepers.get(topic) ?? new Set<string>()).add(group));
   }
 

@@ -1,7 +1,8 @@
 import { execFile } from 'node:child_process';
 import { randomUUID } from 'node:crypto';
-import { existsSync, mkdirSync, writeFileSync } from 'node:fs';
+import { existsSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { setTimeout } from 'node:timers/promises';
 import { promisify } from 'node:util';
 import type { Broker, BrokerKind } from './broker.js';
 import { freePort, isListening, Server } from './server.js';
@@ -24,6 +25,16 @@ function program(name: string): string {
   return findProgram(name, DEBIAN_PROGRAMS) ?? name;
 }
 
+/**
+ * RabbitMQ 3.10 saves its register of quorum queues up to a second after one is declared. A kill
+ * before that leaves the queue without a leader for good. The file's header says when it is saved.
+ */
+async function untilQueuesAreSaved(register: string): Promise<void> {
+  const deadline = Date.now() + 30_000;
+  do await setTimeout(600);
+  while (readFileSync(register).readUInt32BE(8) !== 1 && Date.now() < deadline);
+}
+
 /** Starts one node with no plug-ins, and with these lines in its configuration. */
 export async function startRabbitMQ(
   dir: string,
@@ -31,17 +42,18 @@ export async function startRabbitMQ(
 ): Promise<RabbitMQBroker> {
   const [port, distributionPort, epmdPort] = [await freePort(), await freePort(), await freePort()];
   mkdirSync(dir, { recursive: true });
-  const file = (name: string, ...lines: string[]): string => {
-    writeFileSync(join(dir, name), [...lines, ''].join('\n'));
-    return join(dir, name);
+  const file = (base: string, ...lines: string[]): string => {
+    writeFileSync(join(dir, base), [...lines, ''].join('\n'));
+    return join(dir, base);
   };
+  const name = `millrace-${port}@localhost`;
   const env = {
     ...process.env,
     HOME: dir,
     ERL_EPMD_ADDRESS: '127.0.0.1',
     ERL_EPMD_PORT: String(epmdPort),
     ERL_AFLAGS: `${LOOPBACK} -start_epmd false -setcookie ${randomUUID()}`,
-    RABBITMQ_NODENAME: `millrace-${port}@localhost`,
+    RABBITMQ_NODENAME: name,
     RABBITMQ_DIST_PORT: String(distributionPort),
     RABBITMQ_SERVER_ADDITIONAL_ERL_ARGS: SMALL,
     RABBITMQ_CTL_ERL_ARGS: SMALL,
@@ -84,7 +96,11 @@ export async function startRabbitMQ(
     const options = { env, cwd: dir, timeout: 120_000 };
     return (await promisify(execFile)(program('rabbitmqctl'), ['-q', ...args], options)).stdout;
   };
-  return { url: `amqp://127.0.0.1:${port}`, port, control, restart: () => node.restart(), stop };
+  const restart = async (): Promise<void> => {
+    await untilQueuesAreSaved(join(dir, 'data', name, 'quorum', name, 'names.dets'));
+    await node.restart();
+  };
+  return { url: `amqp://127.0.0.1:${port}`, port, control, restart, stop };
 }
 
 /** Debian starts a service with its package, on every address, unless the unit is masked first. */
