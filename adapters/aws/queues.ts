@@ -19,6 +19,12 @@ import { isFifoName } from './names.js';
 const LONGEST_RETENTION_SECONDS = 14 * 86_400;
 const SHORTEST_RETENTION_SECONDS = 60;
 const APPEARANCE_CHECKS = 10;
+/** High-throughput mode. It costs nothing here, since a repeated send keeps its message group. */
+const FIFO_ATTRIBUTES = {
+  FifoQueue: 'true',
+  DeduplicationScope: 'messageGroup',
+  FifoThroughputLimit: 'perMessageGroupId',
+};
 
 export type Tags = Readonly<Record<string, string>>;
 
@@ -56,7 +62,7 @@ export class Queues {
     const retention = isTransient ? SHORTEST_RETENTION_SECONDS : LONGEST_RETENTION_SECONDS;
     const Attributes = {
       MessageRetentionPeriod: String(retention),
-      ...(isFifoName(QueueName) && { FifoQueue: 'true' }),
+      ...(isFifoName(QueueName) && FIFO_ATTRIBUTES),
       ...(topicArn && { Policy: policyWith({}, topicArn, QueueName) }),
     };
     const created = await this.#aws

@@ -95,6 +95,8 @@ export class Topology {
   }
 
   async remove(route: Route): Promise<void> {
+    // What is still being made would be left behind.
+    await this.#turns.get(route.queue);
     this.#known.delete(route.queue);
     if (route.topic) return this.#dismantle(route);
     const url = await this.#queueOf(route);

@@ -3,7 +3,7 @@ import { expect, test } from 'vitest';
 import { z } from 'zod';
 import { aws } from '../../../scripts/brokers/aws.js';
 import { describeBroker } from '../../support/brokers.js';
-import { collect, testService, textOf, unique, until } from '../../support/helpers.js';
+import { collect, gate, quiet, testService, textOf, unique, until } from '../../support/helpers.js';
 import {
   bareClients,
   endpointOf,
@@ -35,7 +35,9 @@ describeBroker(aws, 'the objects on AWS', (broker) => {
       `${prefix}undelivered_orders__placed_billing__charge--bc944fe775de${ending}`,
     ]);
     for (const queue of queues) {
-      const { Policy, MessageRetentionPeriod } = await bare.attributesOf(queue);
+      const { Policy, MessageRetentionPeriod, FifoThroughputLimit } =
+        await bare.attributesOf(queue);
+      expect(FifoThroughputLimit).toBe(ending ? 'perMessageGroupId' : undefined);
       expect(MessageRetentionPeriod).toBe('1209600');
       expect(JSON.parse(Policy).Statement).toEqual([
         {
@@ -195,6 +197,21 @@ describeBroker(aws, 'the objects on AWS', (broker) => {
     ]);
     const { Topics } = await bare.sns.listTopics({});
     expect(Topics.filter(({ TopicArn }) => TopicArn.includes(prefix))).toHaveLength(1);
+  });
+
+  test('leaves nothing of a subscriber that is closed while its queue is being made', async () => {
+    const [proxy, prefix] = [await startProxy(endpoint()), `${unique()}-`];
+    const transport = await open('sqs', proxy.endpoint, { prefix });
+    const closed = gate();
+    proxy.on.CreateQueue = async (_, pass) => {
+      transport.close().then(closed.open);
+      await quiet();
+      return pass();
+    };
+    await expect(collect(transport, 'news', { transient: true })).rejects.toThrow(/closed/);
+    await closed.opened;
+    await quiet(300);
+    expect(await bareClients(endpoint()).queues(prefix)).toEqual([]);
   });
 
   test('keeps its temporary queue alive, and sweeps those of the dead', async () => {
