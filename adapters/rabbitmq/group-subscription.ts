@@ -21,6 +21,8 @@ export class GroupSubscription extends QueueSubscription {
   #ahead = 0;
   #catchUpAt = 0;
   #needsGeneration = false;
+  /** The look at the shared objects after which the return queue was last bound. */
+  #ladder: Promise<void> | undefined;
 
   constructor(request: SubscriptionRequest, group: string, shared: Shared) {
     super(request, shared);
@@ -68,7 +70,10 @@ export class GroupSubscription extends QueueSubscription {
     const { topology } = this.shared;
     await topology.ensureTopic(topic, false, mayCreate);
     if (mayCreate) await topology.bind(this.#names.queue, topic, false);
-    await topology.ensureLadder(mayCreate);
+    // A shared exchange that was made again has none of this group's bindings.
+    const ladder = topology.ensureLadder(mayCreate);
+    await (ladder === this.#ladder ? ladder : topology.ensureReturns(this.#names, mayCreate));
+    this.#ladder = ladder;
   }
 
   protected override onMessage(receipt: Receipt): void {

@@ -63,16 +63,20 @@ export class Topology {
     await this.#ensureGroupQueue(returnQueue, mayCreate);
     await this.ensureLadder(mayCreate);
     if (!mayCreate) return;
-    await this.#call(async (channel) => {
-      await channel.bindQueue(returnQueue, RETURN_EXCHANGE, returnQueue);
-      await channel.bindQueue(returnQueue, DUE_EXCHANGE, duePattern(token));
-    }).catch((error) => {
+    const bind = (): Promise<void> =>
+      this.#call(async (channel) => {
+        await channel.bindQueue(returnQueue, RETURN_EXCHANGE, returnQueue);
+        await channel.bindQueue(returnQueue, DUE_EXCHANGE, duePattern(token));
+      });
+    await bind().catch(async (error) => {
+      if (replyCodeOf(error) !== Reply.notFound) throw error;
       this.doubtLadder();
-      throw error;
+      await this.ensureLadder(true);
+      await bind();
     });
   }
 
-  /** The objects that all groups share. Looks at them once a minute, and on a new connection. */
+  /** The objects that all groups share. Each look at them, once a minute or connection, has one promise. */
   ensureLadder(mayCreate: boolean): Promise<void> {
     const known = this.#ladder;
     const { losses } = this.#link;

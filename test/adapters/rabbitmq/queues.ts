@@ -163,6 +163,21 @@ export function describeQueues(broker) {
       await expect.poll(() => countIn('millrace:unclaimed')).toBe(before + 50);
     });
 
+    test('reaches a running member again after the last exchange was deleted', async () => {
+      const [transport, channel, topic] = [await connect(), await bare(broker.url), unique()];
+      const attempts = [];
+      const retryOnce = (delivery) => {
+        attempts.push(delivery.attempt);
+        return delivery.attempt === 1 ? delivery.retry(1) : delivery.ack();
+      };
+      await transport.subscribe(topic, retryOnce, { group: 'g' });
+      await channel.deleteExchange('millrace:due');
+      // A new group finds it missing at once, where the member would take up to a minute.
+      await hold(transport, unique());
+      const retried = () => transport.publish(topic, messages(1)).then(() => attempts.includes(2));
+      await expect.poll(retried, { interval: 250 }).toBe(true);
+    });
+
     test('rebuilds its first rung if that was deleted', async () => {
       const [transport, channel, topic] = [await connect(), await bare(broker.url), unique()];
       const { nth } = await hold(transport, topic);
