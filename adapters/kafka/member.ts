@@ -183,17 +183,18 @@ export class Member {
 
   /** Kafka does not rebalance when a topic gains partitions; the members have to notice. */
   async #checkPartitions(now: number): Promise<void> {
-    if (now - this.#counts.checkedAt < this.#shared.settings.lease) return;
+    const { lease } = this.#shared.settings;
+    if (now - this.#counts.checkedAt < lease) return;
     const { text } = this.#counts;
     this.#counts = { text, checkedAt: now };
-    if ((await this.#describeTopics()) !== text) this.#beginRebalance();
+    if ((await this.#describeTopics(lease)) !== text) this.#beginRebalance();
   }
 
-  async #describeTopics(): Promise<string> {
+  async #describeTopics(maxAge = 0): Promise<string> {
     const { topics } = this.#shared;
     const names = topicsOf(this.#holder.group());
     return (
-      await Promise.all(names.map(async (name) => [name, await topics.countOf(name)]))
+      await Promise.all(names.map(async (name) => [name, await topics.countOf(name, maxAge)]))
     ).join();
   }
 
@@ -263,7 +264,9 @@ export class Member {
 
   #heard(at: number): void {
     this.#heardAt = at;
-    this.#beatAt = at + Math.min(this.#shared.settings.lease / 6, LONGEST_BEAT);
+    // The members in a process beat together, since waking up costs more than a heartbeat does.
+    const interval = Math.min(this.#shared.settings.lease / 6, LONGEST_BEAT);
+    this.#beatAt = (Math.floor(at / interval) + 1) * interval;
     this.#watchLease();
   }
 

@@ -11,15 +11,15 @@ import {
 import { type Fault, nextFault } from './faults.js';
 import { missing } from './topics.js';
 
-/** How long the broker may hold a fetch that has nothing to give. */
-const LONG_POLL = 5000;
-/** The same while a partition is left out, since it cannot be added to a fetch under way. */
+/** How long a fetch waits while a partition is left out, which cannot be added to it later. */
 const SHORT_POLL = 250;
 const METADATA_AGE = 30_000;
 const PROBE_INTERVAL = 2000;
 
 /** The subscription that a reader fills. */
 export interface Readership {
+  /** How long the broker may hold a fetch that has nothing to give. */
+  readonly longPoll: number;
   cursors(): readonly Cursor[];
   /** Enough is ready to be handed out. */
   isFull(): boolean;
@@ -48,8 +48,8 @@ export class Reader {
   /** By topic. */
   readonly #faults = new Map<string, Fault & { readonly sources: Set<string> }>();
   readonly #ids = new Map<string, string>();
-  /** The leaders that have a fetch under way. A restart begins a new set. */
-  #busy = new Set<number>();
+  /** The fetch under way at each leader. A restart begins a new map. */
+  #busy = new Map<number, { readonly sources: readonly Source[]; readonly wait: number }>();
   #isStarved = false;
   #isStopped = false;
 
@@ -72,7 +72,7 @@ export class Reader {
   /** Call it when there are other cursors: the fetches under way do not know them. */
   restart(): void {
     if (this.#busy.size > 0) this.#channel.interrupt();
-    this.#busy = new Set();
+    this.#busy = new Map();
     this.#alarm.ring();
   }
 
@@ -122,10 +122,16 @@ export class Reader {
     if (this.#isStopped || busy !== this.#busy) return;
     const isWhole =
       this.#faults.size === 0 && [...byLeader.values()].flat().length === sources.length;
+    const poll = isWhole ? this.#readership.longPoll : SHORT_POLL;
     for (const [leader, led] of byLeader) {
       // An answer at once shows that a fault is over.
-      const wait = led.some((each) => this.#isFailing(each)) ? 0 : isWhole ? LONG_POLL : SHORT_POLL;
-      if (!busy.has(leader)) void this.#fetch(leader, led, wait);
+      const wait = led.some((each) => this.#isFailing(each)) ? 0 : poll;
+      const current = busy.get(leader);
+      const isLeftOut = ({ key }: Source): boolean =>
+        !current?.sources.some((each) => each.key === key);
+      if (!current) void this.#fetch(leader, led, wait);
+      // A partition that has moved to this leader must not wait for a long poll to end.
+      else if (current.wait > SHORT_POLL && led.some(isLeftOut)) return this.restart();
     }
   }
 
@@ -153,7 +159,7 @@ export class Reader {
 
   async #fetch(leader: number, sources: Source[], wait: number): Promise<void> {
     const busy = this.#busy;
-    busy.add(leader);
+    busy.set(leader, { sources, wait });
     const isCurrent = (): boolean => busy === this.#busy && !this.#isStopped;
     try {
       const answers = await this.#channel.fetch(leader, sources.map(positionOf), wait);

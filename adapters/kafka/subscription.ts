@@ -46,6 +46,8 @@ export abstract class KafkaSubscription extends BaseSubscription<Receipt> {
     super(request);
     this.shared = shared;
     this.#reader = new Reader(shared.driver, {
+      // Without a group's heartbeats, only a fetch that is overdue shows a silent broker.
+      longPoll: request.group === undefined ? 5000 : 20_000,
       cursors: () => this.cursors,
       isFull: () => exceeds(this.cursors.filter((cursor) => !this.holdsRetries(cursor))),
       isSated: (cursor) => this.holdsRetries(cursor) && exceeds([cursor]),

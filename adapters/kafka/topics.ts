@@ -1,6 +1,6 @@
 import { notProvisioned } from '../../src/core/adapter/not-provisioned.js';
 import { ConfigError } from '../../src/core/errors.js';
-import { type Driver, isBecause, KafkaError } from './driver/driver.js';
+import { type Driver, isBecause, isPassing, KafkaError } from './driver/driver.js';
 import { retryTopicOf, TRANSIENT_TOPIC, topicNames } from './names.js';
 import type { KafkaTopicOptions, Settings } from './options.js';
 import { persist } from './persist.js';
@@ -10,11 +10,15 @@ import { TRANSIENT_PARTITIONS } from './transient.js';
 const DAY = 86_400_000;
 /** What Millrace's own headers may add to a record. */
 const HEADROOM = 4096;
+/** A broker makes partitions one by one, so a hundred topics at once would all miss their deadline. */
+const CREATIONS_AT_ONCE = 4;
 
 /** Finds topics, and creates them where that is allowed. Each method gives Kafka's name. */
 export class Topics {
   readonly #driver: Driver;
   readonly #settings: Settings;
+  /** The last creation of each line. */
+  readonly #creations: Promise<unknown>[] = [];
 
   constructor(driver: Driver, settings: Settings) {
     this.#driver = driver;
@@ -113,9 +117,21 @@ export class Topics {
     timeout = this.#settings.timeout,
   ): Promise<string> {
     if (!mayCreate) throw notProvisioned('kafka', `topic "${name}"`);
-    await persist(timeout, () => this.#driver.createTopic(name, options));
-    // The brokers hear of a topic a little after the controller has made it.
-    await persist(timeout, () => this.countOf(name));
+    const ahead = this.#creations.length < CREATIONS_AT_ONCE ? undefined : this.#creations.shift();
+    const creation = (async () => {
+      // An outage fails the whole line at once, and a refusal only the topic that it is about.
+      await ahead?.catch((error) => {
+        if (isPassing(error)) throw error;
+      });
+      await persist(timeout, () => this.#driver.createTopic(name, options));
+      // The brokers list a topic a little after the controller has made it, and serve it later still.
+      await persist(timeout, () => this.#driver.offsets(name, 'latest'));
+    })();
+    this.#creations.push(creation);
+    await creation.finally(() => {
+      const at = this.#creations.indexOf(creation);
+      if (at !== -1) this.#creations.splice(at, 1);
+    });
     return name;
   }
 }
