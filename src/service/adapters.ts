@@ -1,4 +1,8 @@
+import { readAwsUrl } from '../../adapters/aws/url.js';
+import { readKafkaUrl } from '../../adapters/kafka/url.js';
 import { readMemoryUrl } from '../../adapters/memory/url.js';
+import { readNatsUrl } from '../../adapters/nats/url.js';
+import { readRabbitMQUrl } from '../../adapters/rabbitmq/url.js';
 import { readRedisUrl } from '../../adapters/redis/url.js';
 import type { Logger } from '../core/logger.js';
 import type { Transport } from '../core/transport.js';
@@ -33,5 +37,35 @@ export const ADAPTERS: readonly Adapter[] = [
     packages: 'ioredis@6',
     readUrl: readRedisUrl,
     load: async () => (await import('../../adapters/redis/index.js')).connectRedis,
+  },
+  {
+    schemes: ['nats'],
+    packages: '@nats-io/transport-node @nats-io/jetstream',
+    readUrl: readNatsUrl,
+    load: async () => (await import('../../adapters/nats/index.js')).connectNats,
+  },
+  {
+    schemes: ['amqp', 'amqps'],
+    packages: 'amqplib@^2.4.4',
+    readUrl: readRabbitMQUrl,
+    load: async () => (await import('../../adapters/rabbitmq/index.js')).connectRabbitMQ,
+  },
+  {
+    schemes: ['kafka'],
+    packages: 'kafkajs',
+    readUrl: readKafkaUrl,
+    load: async () => (await import('../../adapters/kafka/index.js')).connectKafka,
+  },
+  {
+    schemes: ['sqs'],
+    packages: '@aws-sdk/client-sqs',
+    readUrl: readAwsUrl,
+    load: async () => (await import('../../adapters/aws/index.js')).connectAws,
+  },
+  {
+    schemes: ['aws'],
+    packages: '@aws-sdk/client-sns @aws-sdk/client-sqs',
+    readUrl: readAwsUrl,
+    load: async () => (await import('../../adapters/aws/index.js')).connectAws,
   },
 ];

@@ -94,22 +94,29 @@ test('compiles and runs by require() with no broker client installed', async () 
   expect(await node('main.cjs')).toBe('function');
 });
 
-test.each([['redis://user:hunter2@127.0.0.1:1', 'ioredis@6']])(
-  'says how to install the client that %s needs',
-  async (url, packages) => {
-    const { node } = await project([], {
-      'main.js': `
+test.each([
+  ['redis://user:hunter2@127.0.0.1:1', 'ioredis@6'],
+  ['nats://user:hunter2@127.0.0.1:1', '@nats-io/transport-node @nats-io/jetstream'],
+  ['amqp://user:hunter2@127.0.0.1:1', 'amqplib@^2.4.4'],
+  ['kafka://user:hunter2@127.0.0.1:1', 'kafkajs'],
+  [
+    'aws://key:hunter2@us-east-1?endpoint=http://127.0.0.1:1',
+    '@aws-sdk/client-sns @aws-sdk/client-sqs',
+  ],
+  ['sqs://key:hunter2@us-east-1?endpoint=http://127.0.0.1:1', '@aws-sdk/client-sqs'],
+])('says how to install the client that %s needs', async (url, packages) => {
+  const { node } = await project([], {
+    'main.js': `
         import { createService } from 'millrace';
         const app = createService({ name: 'a', transport: ${JSON.stringify(url)} });
         await app.start().catch((error) => console.log(error.name, error.message));`,
-    });
+  });
 
-    const printed = await node('main.js');
-    expect(printed).toMatch(/^ConfigError /);
-    expect(printed).toContain(`npm install ${packages}`);
-    expect(printed).not.toContain('hunter2');
-  },
-);
+  const printed = await node('main.js');
+  expect(printed).toMatch(/^ConfigError /);
+  expect(printed).toContain(`npm install ${packages}`);
+  expect(printed).not.toContain('hunter2');
+});
 
 test('loads every subpath that it exports', async () => {
   const names = Object.keys(manifest.exports)
