@@ -56,6 +56,7 @@ export {
 export type {
   Capabilities,
   Delivery,
+  KeptMessage,
   ProvisionOptions,
   Publisher,
   PublishOptions,

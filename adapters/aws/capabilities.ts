@@ -14,6 +14,7 @@ export const CAPABILITIES: Capabilities = {
   ordered: false,
   partitioned: false,
   countsDeliveries: true,
+  deduplicates: false,
   maxMessageBytes: 256 * 2 ** 10,
 };
 

@@ -11,5 +11,6 @@ export const CAPABILITIES: Capabilities = {
   ordered: true,
   partitioned: true,
   countsDeliveries: false,
+  deduplicates: false,
   maxMessageBytes: 2 ** 20,
 };

@@ -11,5 +11,6 @@ export const CAPABILITIES: Capabilities = {
   ordered: true,
   partitioned: false,
   countsDeliveries: false,
+  deduplicates: true,
   maxMessageBytes: Number.POSITIVE_INFINITY,
 };

@@ -1,4 +1,5 @@
 import type { Message } from '../../src/core/message.js';
+import { UNIQUE_WINDOW } from '../../src/core/publish-options.js';
 import type { StartPosition } from '../../src/core/transport.js';
 
 /** How many messages that every group has read are kept for groups to come. */
@@ -41,10 +42,11 @@ export class Group {
   take(): Offer | undefined {
     const due = this.nextDue;
     if (due !== undefined && due <= performance.now()) return this.#returned.shift();
-    const entry = this.#log.at(this.cursor);
-    if (!entry) return undefined;
-    this.cursor++;
-    return { entry, attempt: 1, due: 0 };
+    for (let entry = this.#log.at(this.cursor); entry; entry = this.#log.at(this.cursor)) {
+      this.cursor++;
+      if (!this.#log.isRemoved(entry)) return { entry, attempt: 1, due: 0 };
+    }
+    return undefined;
   }
 
   putBack(offer: Offer): void {
@@ -70,7 +72,12 @@ export class Group {
 /** One topic: its entries in order, and its groups. A broadcast is a group whose name is a symbol. */
 export class Log {
   readonly groups = new Map<string | symbol, Group>();
+  /** Whether entries stay until they are removed. */
+  isKept = false;
   readonly #history: number;
+  readonly #removed = new WeakSet<Entry>();
+  /** The ids published as unique, oldest first, with when each may come again. */
+  readonly #uniqueUntil = new Map<string, number>();
   #entries: Entry[] = [];
   #first = 0;
 
@@ -82,11 +89,37 @@ export class Log {
     return this.#entries[offset - this.#first];
   }
 
-  append(message: Message): void {
-    const offset = this.#first + this.#entries.length;
-    this.#entries.push({ offset, time: Date.now(), message });
+  appendAll(messages: readonly Message[]): void {
+    for (const message of messages) {
+      const offset = this.#first + this.#entries.length;
+      this.#entries.push({ offset, time: Date.now(), message });
+      if (offset % 1024 === 0) this.#trim();
+    }
     for (const group of this.groups.values()) group.wake();
-    if (offset % 1024 === 0) this.#trim();
+  }
+
+  /** Whether this is the first time within the window that the id is offered. */
+  admitOnce(id: string): boolean {
+    const now = performance.now();
+    for (const [old, until] of this.#uniqueUntil) {
+      if (until > now) break;
+      this.#uniqueUntil.delete(old);
+    }
+    if (this.#uniqueUntil.has(id)) return false;
+    this.#uniqueUntil.set(id, now + UNIQUE_WINDOW);
+    return true;
+  }
+
+  entries(): Entry[] {
+    return this.#entries.filter((entry) => !this.isRemoved(entry));
+  }
+
+  isRemoved(entry: Entry): boolean {
+    return this.isKept && this.#removed.has(entry);
+  }
+
+  remove(entry: Entry): void {
+    this.#removed.add(entry);
   }
 
   offsetOf(position: StartPosition): number {
@@ -104,8 +137,9 @@ export class Log {
     return group;
   }
 
-  /** A topic that no group reads keeps everything: it may be a poison topic. */
+  /** A topic that no group reads keeps everything, for the first that does. */
   #trim(): void {
+    if (this.isKept) return;
     const isRead =
       this.#history === 0 || [...this.groups.keys()].some((name) => typeof name === 'string');
     if (!isRead) return;

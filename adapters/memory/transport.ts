@@ -1,6 +1,6 @@
 import { setImmediate } from 'node:timers/promises';
 import { DONE } from '../../src/core/adapter/delivery.js';
-import { notProvisioned } from '../../src/core/adapter/not-provisioned.js';
+import { noSuchGroup, notProvisioned } from '../../src/core/adapter/not-provisioned.js';
 import type { SubscriptionRequest } from '../../src/core/adapter/subscription.js';
 import {
   BaseTransport,
@@ -8,7 +8,8 @@ import {
   type TransportOptions,
 } from '../../src/core/adapter/transport.js';
 import type { Message } from '../../src/core/message.js';
-import type { PublishOptions, StartPosition } from '../../src/core/transport.js';
+import { after } from '../../src/core/time.js';
+import type { KeptMessage, PublishOptions, StartPosition } from '../../src/core/transport.js';
 import { CAPABILITIES } from './capabilities.js';
 import { Log } from './log.js';
 import { MemorySubscription } from './subscription.js';
@@ -47,7 +48,12 @@ export class MemoryTransport extends BaseTransport {
     const broker = this.#broker;
     if (!this.mayCreate && !options.transient) this.#assertExists(topic, undefined);
     const log = options.transient ? broker.transientTopics.get(topic) : broker.log(topic, false);
-    for (const message of messages) log?.append(message);
+    const { delay, group, unique } = options;
+    if (group !== undefined) this.#sendToGroup(topic, group, messages);
+    else if (delay) {
+      // Nothing here outlives the process, so a wait is no reason to keep the process alive.
+      after(delay, () => log?.appendAll(messages), { keepsAlive: false });
+    } else log?.appendAll(unique ? messages.filter(({ id }) => log.admitOnce(id)) : messages);
     return ++this.#publishes % PUBLISHES_PER_TURN === 0 ? setImmediate() : DONE;
   }
 
@@ -70,10 +76,12 @@ export class MemoryTransport extends BaseTransport {
     from,
     transient,
     mayCreate,
+    keep,
   }: GroupRequest): Promise<void> {
     if (transient) return;
     if (!mayCreate) this.#assertExists(topic, group);
     const log = this.#broker.log(topic, false);
+    if (keep) log.isKept = true;
     if (group !== undefined) log.group(group, from);
   }
 
@@ -91,7 +99,23 @@ export class MemoryTransport extends BaseTransport {
     else log?.groups.delete(name);
   }
 
+  protected async *read(topic: string): AsyncGenerator<KeptMessage> {
+    const log = this.#broker.topics.get(topic);
+    for (const entry of log?.entries() ?? []) {
+      yield { message: entry.message, remove: async () => log?.remove(entry) };
+    }
+  }
+
   protected dispose(): void {}
+
+  #sendToGroup(topic: string, name: string, messages: readonly Message[]): void {
+    const group = this.#broker.topics.get(topic)?.groups.get(name);
+    if (!group) throw noSuchGroup(topic, name);
+    for (const message of messages) {
+      const entry = { offset: group.cursor, time: Date.now(), message };
+      group.putBack({ entry, attempt: 1, due: performance.now() });
+    }
+  }
 
   #assertExists(topic: string, group: string | undefined): void {
     const log = this.#broker.topics.get(topic);

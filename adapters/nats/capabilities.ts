@@ -11,5 +11,6 @@ export const CAPABILITIES: Capabilities = {
   ordered: true,
   partitioned: false,
   countsDeliveries: true,
+  deduplicates: true,
   maxMessageBytes: 2 ** 20,
 };

@@ -11,5 +11,6 @@ export const CAPABILITIES: Capabilities = {
   ordered: true,
   partitioned: false,
   countsDeliveries: true,
+  deduplicates: false,
   maxMessageBytes: 16 * 2 ** 20,
 };

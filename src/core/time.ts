@@ -1,9 +1,12 @@
 const LONGEST_TIMEOUT = 2 ** 31 - 1;
 
 /** A `setTimeout` that neither fires early nor overflows at 24.8 days. Returns its cancel. */
-export function after(delay: number, action: () => void): () => void {
+export function after(delay: number, action: () => void, { keepsAlive = true } = {}): () => void {
   const due = performance.now() + delay;
-  const wait = (left: number) => setTimeout(check, Math.min(Math.ceil(left), LONGEST_TIMEOUT));
+  const wait = (left: number): NodeJS.Timeout => {
+    const timeout = setTimeout(check, Math.min(Math.ceil(left), LONGEST_TIMEOUT));
+    return keepsAlive ? timeout : timeout.unref();
+  };
   let timer = wait(Math.max(0, delay));
   function check(): void {
     const left = due - performance.now();

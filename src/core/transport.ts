@@ -20,14 +20,27 @@ export interface Capabilities {
   readonly partitioned: boolean;
   /** A delivery whose consumer died counts as an attempt. */
   readonly countsDeliveries: boolean;
+  /** Publishing can be `unique`, which schedules need. */
+  readonly deduplicates: boolean;
   /** The size of the largest message, id and metadata included. */
   readonly maxMessageBytes: number;
 }
 
-/** Options of {@link Publisher.publish}. */
+/** Options of {@link Publisher.publish}. A call takes at most one of them. */
 export interface PublishOptions {
   /** Send to the topic's transient subscribers. With none, the messages may be dropped. */
   readonly transient?: boolean;
+  /** The broker keeps the messages from every subscriber for this long, up to 30 days. */
+  readonly delay?: number;
+  /** Like `delay`, until this time by the sender's clock. A time in the past is now. */
+  readonly at?: Date;
+  /** Only this group, which must exist, gets the messages. The topic is the one it subscribes to. */
+  readonly group?: string;
+  /**
+   * Drop a message if one with its id went to the topic as `unique` in the last 2 minutes. It needs
+   * `capabilities.deduplicates`.
+   */
+  readonly unique?: boolean;
 }
 
 /** The sending half of a transport. */
@@ -43,6 +56,8 @@ export interface Publisher {
   ): Promise<void>;
   /** Throws what `publish` would refuse the message with, without calling the broker. */
   check?(topic: string, message: Message, options?: PublishOptions): void;
+  /** See {@link Transport.provision}. */
+  provision?(topic: string, options?: ProvisionOptions): Promise<void>;
 }
 
 /** Where a new group starts. A group that exists goes on from where it is. */
@@ -86,6 +101,10 @@ export interface Delivery {
   readonly abandoned: boolean;
   /** Why the broker's record could not be read whole. `message` then holds what it could keep. */
   readonly defect: Error | undefined;
+  /** The topic that it was published to, when the subscription's topic is a pattern. */
+  readonly publishedTo?: string | undefined;
+  /** Answers a caller that uses the broker's own request-reply, if one is waiting. */
+  readonly respond?: ((reply: Message) => Promise<void>) | undefined;
   /** False once it is settled or its lease is lost. */
   readonly active: boolean;
   /** Aborts when `active` turns false. */
@@ -120,6 +139,18 @@ export interface Subscription {
 export interface ProvisionOptions extends Pick<SubscribeOptions, 'group' | 'from' | 'transient'> {
   /** The call is made on the way to sending: on a transport with `provision: false`, it only checks. */
   readonly onDemand?: boolean;
+  /**
+   * The topic keeps each message until `browse` removes it, as a poison topic must. On a broker
+   * without history, a group with the topic's name holds them. It goes with no `group` of its own.
+   */
+  readonly keep?: boolean;
+}
+
+/** A message that {@link Transport.browse} has found. */
+export interface KeptMessage {
+  readonly message: Message;
+  /** Deletes it for good. Call it before the loop goes on to the next. */
+  remove(): Promise<void>;
 }
 
 /** A connection to one broker. */
@@ -137,6 +168,11 @@ export interface Transport extends Publisher, Subscriber {
   resetGroup(topic: string, group: string, to: StartPosition): Promise<void>;
   /** Deletes a group, if it exists, with its backlog and waiting retries. Stop its members first. */
   removeGroup(topic: string, group: string): Promise<void>;
+  /**
+   * Goes once through the messages of a topic that was provisioned with `keep`, in no set order, and
+   * leaves them there. A topic that does not exist has none.
+   */
+  browse(topic: string): AsyncIterable<KeptMessage>;
   /** Closes every subscription and flushes publishes, within `timeout` (5 s by default). */
   close(timeout?: number): Promise<void>;
 }

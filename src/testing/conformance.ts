@@ -1,5 +1,7 @@
 import { contentBehaviours } from './behaviours/content.js';
+import { deferringBehaviours } from './behaviours/deferring.js';
 import { groupBehaviours } from './behaviours/groups.js';
+import { keepingBehaviours } from './behaviours/keeping.js';
 import { lifecycleBehaviours } from './behaviours/lifecycle.js';
 import { loadBehaviours } from './behaviours/load.js';
 import { managingBehaviours } from './behaviours/managing.js';
@@ -29,6 +31,8 @@ export function transportConformance(harness: ConformanceHarness): ConformanceCa
     ...settlingBehaviours,
     ...groupBehaviours,
     ...managingBehaviours,
+    ...deferringBehaviours,
+    ...keepingBehaviours,
     ...loadBehaviours,
     ...lifecycleBehaviours,
   ].map((behaviour) => ({

@@ -8,7 +8,7 @@ export type Outcome =
   | { readonly kind: 'retry' | 'release'; readonly delay: number; readonly attempt: number };
 
 /** What an adapter knows of a record that it has read. */
-export interface Received {
+export interface Received extends Pick<Delivery, 'publishedTo' | 'respond'> {
   readonly message: Message;
   readonly defect?: Error;
 }
@@ -27,6 +27,8 @@ export class Loan<Receipt> implements Delivery {
   readonly receipt: Receipt;
   readonly message: Message;
   readonly defect: Error | undefined;
+  readonly publishedTo: Delivery['publishedTo'];
+  readonly respond: Delivery['respond'];
   readonly attempt: number;
   readonly abandoned: boolean;
   active = true;
@@ -45,6 +47,8 @@ export class Loan<Receipt> implements Delivery {
     this.receipt = receipt;
     this.message = received.message;
     this.defect = received.defect;
+    this.publishedTo = received.publishedTo;
+    this.respond = received.respond;
     this.attempt = attempt;
     this.abandoned = abandoned;
   }

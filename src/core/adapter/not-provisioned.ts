@@ -6,3 +6,10 @@ export function notProvisioned(broker: string, what: string): ConfigError {
     `the ${what} does not exist, and provision is false: create it, or run app.provision()`,
   ]);
 }
+
+/** The error for a publish to one group that does not exist. */
+export function noSuchGroup(topic: string, group: string): ConfigError {
+  return new ConfigError(`Cannot publish to a group of ${JSON.stringify(topic)}`, [
+    `it has no group ${JSON.stringify(group)}: start or provision its handler first`,
+  ]);
+}

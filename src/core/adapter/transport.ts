@@ -1,12 +1,14 @@
 import { ClosedError, TransportError, ValidationError } from '../errors.js';
 import { type Logger, loggerRule, resolveLogger } from '../logger.js';
 import { type Message, metadataBytes } from '../message.js';
-import { checkOptions, is, problemsIn, type Rules, refuse } from '../options.js';
+import { is, problemsIn, type Rules, refuse } from '../options.js';
+import { checkPublishOptions, withDelay } from '../publish-options.js';
 import { subscribeRules } from '../subscribe-rules.js';
 import { type Deferred, deferred, ignore, within } from '../time.js';
 import type {
   Capabilities,
   Delivery,
+  KeptMessage,
   ProvisionOptions,
   PublishOptions,
   StartPosition,
@@ -42,9 +44,8 @@ export const transportRules: Rules<TransportOptions> = { ...transportUrlRules, l
 export type GroupRequest = Pick<
   SubscriptionRequest,
   'topic' | 'group' | 'from' | 'transient' | 'mayCreate'
->;
+> & { readonly keep?: boolean };
 
-const publishRules: Rules<PublishOptions> = { transient: is.flag };
 const groupRule = is.required(is.name);
 const positionRule = is.required(subscribeRules.from);
 
@@ -70,7 +71,10 @@ export abstract class BaseTransport implements Transport {
     this.#maxPendingBytes = options.maxPendingBytes ?? 256 * 2 ** 20;
   }
 
-  /** Sends one or more checked messages, in order. Settles within the adapter's deadline. */
+  /**
+   * Sends one or more checked messages, in order. Settles within the adapter's deadline. There is no
+   * `at` among the options, and a `delay` is a whole number above 0.
+   */
   protected abstract send(
     topic: string,
     messages: readonly Message[],
@@ -88,6 +92,9 @@ export abstract class BaseTransport implements Transport {
   /** Deletes a group and all that is kept for it alone, if it exists. */
   protected abstract remove(topic: string, group: string): Promise<void>;
 
+  /** Goes through a kept topic. However the loop ends, what was not removed is there for the next. */
+  protected abstract read(topic: string): AsyncIterable<KeptMessage>;
+
   /** Frees sockets and timers, and fails the calls that are still waiting. */
   protected abstract dispose(): void | Promise<void>;
 
@@ -97,7 +104,7 @@ export abstract class BaseTransport implements Transport {
   }
 
   check(topic: string, message: Message, options?: PublishOptions): void {
-    if (options) checkOptions('publish()', options, publishRules);
+    if (options) checkPublishOptions(options, this.capabilities);
     if (!is.name.accepts(topic)) throw new ValidationError(`A topic must be ${is.name.expected}`);
     if (!(message?.payload instanceof Uint8Array && message.id && message.metadata)) {
       throw new ValidationError('Only messages can be published: make one with createMessage()');
@@ -129,7 +136,7 @@ export abstract class BaseTransport implements Transport {
     }
     this.#admit(count, bytes);
     try {
-      await this.send(topic, batch, options ?? {});
+      await this.send(topic, batch, options ? withDelay(options) : {});
     } finally {
       this.#pendingMessages -= count;
       this.#pendingBytes -= bytes;
@@ -168,9 +175,24 @@ export abstract class BaseTransport implements Transport {
 
   async provision(topic: string, options: ProvisionOptions = {}): Promise<void> {
     const { group, from, transient } = subscribeRules;
-    const problems = problemsIn(options, { group, from, transient, onDemand: is.flag });
+    const rules = { group, from, transient, onDemand: is.flag, keep: is.flag };
+    const problems = problemsIn(options, rules);
+    const { keep, onDemand } = options;
+    if (keep && (options.group !== undefined || options.transient)) {
+      problems.push('keep goes with neither group nor transient');
+    }
     const request = this.groupRequest('provision', topic, options, problems);
-    await this.create(options.onDemand ? request : { ...request, mayCreate: true });
+    await this.create({
+      ...request,
+      keep,
+      group: keep && !this.capabilities.history ? topic : request.group,
+      mayCreate: request.mayCreate || !onDemand,
+    });
+  }
+
+  async *browse(topic: string): AsyncGenerator<KeptMessage, void, undefined> {
+    this.groupRequest('browse', topic, {}, []);
+    yield* this.read(topic);
   }
 
   async resetGroup(topic: string, group: string, to: StartPosition): Promise<void> {
