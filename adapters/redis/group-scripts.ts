@@ -1,4 +1,4 @@
-import { script } from './script.js';
+import { CLOCK, script } from './script.js';
 
 // An entry that is handed back stays pending, under a consumer that never reads. So it needs no
 // copy, reaches only its own group, and is safe from trimming. A sorted set says when it is due.
@@ -6,15 +6,14 @@ import { script } from './script.js';
 /** The consumer that holds waiting entries. It is a stored name. */
 export const WAITING = 'millrace:waiting';
 
-/** Each script takes the stream and the retry set as keys, then the group and the consumer. */
-const PRELUDE = `
-local stream, retries, group, me, WAITING = KEYS[1], KEYS[2], ARGV[1], ARGV[2], '${WAITING}'
-
-local function now()
-  local time = redis.call('TIME')
-  return time[1] * 1000 + math.floor(time[2] / 1000)
-end
-
+/**
+ * Each script takes as keys a stream and its retry set, then the group's direct stream and its retry
+ * set. Its arguments start with the group and the consumer.
+ */
+export const PRELUDE = `
+local stream, retries, direct, directRetries = unpack(KEYS)
+local group, me, WAITING = ARGV[1], ARGV[2], '${WAITING}'
+${CLOCK}
 -- Padded, so that ids compare as text.
 local function sortable(id)
   local ms, sequence = id:match('(%d+)-(%d+)')
@@ -77,7 +76,10 @@ end
 export type TakenEntry = readonly [id: Buffer, fields: readonly Buffer[], attempt: number];
 
 /** Entries that were claimed, and the ids of those that had been trimmed away. */
-export type Taken = readonly [taken: readonly TakenEntry[], gone: readonly Buffer[], next?: number];
+export type Taken = readonly [taken: readonly TakenEntry[], gone: readonly Buffer[]];
+
+/** Also the wait until the next entry is due or -1, and the length of the direct stream. */
+export type TakenDue = readonly [...Taken, wait: number, directLength: number];
 
 /** Takes: start id, the life of a transient stream or 0. Gives the group's position. */
 export const createGroup = script<Buffer>(`${PRELUDE}
@@ -102,11 +104,23 @@ return position()`);
 
 /** Takes a start id, to make the group anew there. Gives 1 if there was a group. */
 export const dropGroup = script<number>(`${PRELUDE}
-if not position() then return 0 end
+local exists = position()
+if exists or not ARGV[3] then redis.call('DEL', retries, direct, directRetries) end
+if not exists then return 0 end
 redis.call('XGROUP', 'DESTROY', stream, group)
-redis.call('DEL', retries)
 if ARGV[3] then redis.call('XGROUP', 'CREATE', stream, group, ARGV[3]) end
 return 1`);
+
+/** Takes ids, and acks them on a direct stream, where nobody else needs them. */
+export const discard = script<null>(`${PRELUDE}
+if not position() then return end
+redis.call('XDEL', stream, unpack(ARGV, 3))
+redis.call('XACK', stream, group, unpack(ARGV, 3))
+if redis.call('XLEN', stream) > 0 then return end
+-- Nobody tidies an empty one. The stream itself stays, so that no id is ever given twice.
+for _, consumer in ipairs(records('XINFO', 'CONSUMERS', stream, group)) do
+  redis.call('XGROUP', 'DELCONSUMER', stream, group, consumer.name)
+end`);
 
 /** Takes, for each entry: its id, its deliveries so far, its delay. Gives those trimmed away. */
 export const handBack = script<readonly Buffer[]>(`${PRELUDE}
@@ -128,8 +142,8 @@ eachPending(me, function(entry)
   if not held[entry[1]] then park(entry[1], math.max(entry[4] - 1, 0), 0) end
 end)`);
 
-/** Takes a count. Claims entries that are due, and gives the wait until the next is, or -1. */
-export const takeDue = script<Taken>(`${PRELUDE}
+/** Takes a count. Claims entries that are due. */
+export const takeDue = script<TakenDue>(`${PRELUDE}
 local time = now()
 for _, id in ipairs(redis.call('ZRANGEBYSCORE', retries, '-inf', time, 'LIMIT', 0, ARGV[3])) do
   local entry = pending(id)
@@ -137,7 +151,8 @@ for _, id in ipairs(redis.call('ZRANGEBYSCORE', retries, '-inf', time, 'LIMIT', 
   redis.call('ZREM', retries, id)
 end
 local due = redis.call('ZRANGE', retries, 0, 0, 'WITHSCORES')[2]
-return { taken, gone, due and math.min(math.max(due - time, 0), 60000) or -1 }`);
+local wait = due and math.min(math.max(due - time, 0), 60000) or -1
+return { taken, gone, wait, redis.call('XLEN', direct) }`);
 
 /** A pending entry as XPENDING gives it. */
 export type PendingEntry = readonly [
@@ -175,6 +190,7 @@ return { taken, gone }`);
  */
 export const renew = script<readonly Buffer[]>(`${PRELUDE}
 local lost = {}
+if stream == direct and not position() then return lost end
 for at = 3, #ARGV do
   local id = ARGV[at]
   local entry = pending(id)

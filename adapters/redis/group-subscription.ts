@@ -1,32 +1,39 @@
 import type { Loan, Outcome } from '../../src/core/adapter/delivery.js';
 import { BaseSubscription, type SubscriptionRequest } from '../../src/core/adapter/subscription.js';
-import { WriteQueue } from '../../src/core/adapter/write-queue.js';
-import { ignore, sleep, within } from '../../src/core/time.js';
+import { sleep } from '../../src/core/time.js';
 import type { Connection } from './connection.js';
 import { LONGEST_BLOCK, type ReadReply, receive, startId } from './entries.js';
 import * as scripts from './group-scripts.js';
 import { Member } from './member.js';
 import type { Settings } from './options.js';
+import { PendingList } from './pending-list.js';
 
 /** How long a transient stream outlives its last subscriber's process. */
 const TRANSIENT_LIFE = 60_000;
 const TRANSIENT_UPKEEP_INTERVAL = 2000;
-const LONGEST_CLAIM_INTERVAL = 5000;
+const SHORTEST_BLOCK = 25;
 
-/** A member of a consumer group. A receipt is the id of a stream entry. */
-export class GroupSubscription extends BaseSubscription<string> {
+/** An entry, and the list on which it is pending. */
+interface Receipt {
+  readonly list: PendingList;
+  readonly id: string;
+}
+
+/** A member of a consumer group. */
+export class GroupSubscription extends BaseSubscription<Receipt> {
   readonly #settings: Settings;
   readonly #shared: Connection;
   /** A blocking read holds up its connection, so it has one to itself. */
   readonly #reader: Connection;
   readonly #member: Member;
-  readonly #acks: WriteQueue<string>;
-  readonly #handBacks: WriteQueue<readonly [id: string, deliveries: number, delay: number]>;
+  readonly #main: PendingList;
+  /** The messages for this group alone. It costs no calls while there are none. */
+  readonly #direct: PendingList;
+  #hasDirect = false;
   #start: string;
   #joined = false;
-  #nextDue = 0;
-  #nextClaim = 0;
-  #claimAfter = '0-0';
+  #deliveredAt = 0;
+  #handedBackAt = Number.NEGATIVE_INFINITY;
 
   constructor(
     request: SubscriptionRequest,
@@ -35,33 +42,23 @@ export class GroupSubscription extends BaseSubscription<string> {
     reader: Connection,
   ) {
     super(request);
-    const member = new Member(settings.keyPrefix, request.topic, request.group, request.transient);
+    const member = Member.of(settings.keyPrefix, request.topic, request.group, request.transient);
+    const context = { request, settings, shared, reader, warn: this.warn.bind(this) };
     this.#settings = settings;
     this.#shared = shared;
     this.#reader = reader;
     this.#member = member;
+    this.#main = new PendingList(member, context);
+    this.#direct = new PendingList(member.onDirectStream(), context);
     this.#start = startId(request.from);
-    const batching = { timeout: settings.timeout, maxItems: 1000 };
-    this.#acks = new WriteQueue({
-      ...batching,
-      write: (_, ids, timeout) =>
-        shared
-          .run((client) => client.xack(member.stream, member.group, ...ids), timeout)
-          .then(ignore),
-    });
-    this.#handBacks = new WriteQueue({
-      ...batching,
-      write: async (_, entries, timeout) => {
-        this.#reportGone(await member.run(shared, scripts.handBack, entries.flat(), timeout));
-        const soonest = Math.min(...entries.map(([, , delay]) => delay));
-        this.#nextDue = Math.min(this.#nextDue, performance.now() + soonest);
-      },
-    });
     this.intake.addEventListener('abort', () => reader.close());
   }
 
   protected async prepare(): Promise<void> {
     await this.#createGroup(this.#reader);
+    const { stream } = this.#direct.member;
+    if (this.#hasDirect)
+      this.#hasDirect = (await this.#reader.run((client) => client.xlen(stream))) > 0;
     if (this.#joined) return this.#releaseStrays();
     this.#joined = true;
     void this.renewLeases(this.#settings.lease, (deliveries) => this.#renew(deliveries));
@@ -71,25 +68,47 @@ export class GroupSubscription extends BaseSubscription<string> {
   protected async consume(): Promise<void> {
     if (this.room <= 0) return this.awaitRoom(() => this.#probe());
     const now = performance.now();
-    if (now >= this.#nextClaim) return this.#takeStale();
-    if (now >= this.#nextDue) return this.#takeDue();
-    return this.#read(Math.ceil(Math.min(this.#nextDue, this.#nextClaim) - now));
+    let until = now + this.#patience(now);
+    for (const list of this.#lists) {
+      if (now >= list.nextClaim) return this.#takeStale(list);
+      if (now >= list.nextDue) return this.#takeDue(list);
+      until = Math.min(until, list.nextClaim, list.nextDue);
+    }
+    return this.#read(Math.ceil(until - now));
   }
 
-  protected settle({ receipt }: Loan<string>, outcome: Outcome): Promise<void> {
-    if (outcome.kind === 'ack') return this.#acks.push('', receipt);
-    return this.#handBacks.push('', [receipt, outcome.attempt - 1, outcome.delay]);
+  protected settle({ receipt: { list, id } }: Loan<Receipt>, outcome: Outcome): Promise<void> {
+    if (outcome.kind === 'ack') return list.ack(id);
+    this.#handedBackAt = performance.now();
+    return list.handBack(id, outcome.attempt - 1, outcome.delay);
   }
 
   protected override async leave(): Promise<void> {
     if (!this.#joined) return;
     await this.#releaseStrays();
-    await this.#member.run(this.#shared, scripts.leaveGroup, [this.request.transient ? 1 : 0]);
+    for (const { member } of this.#lists)
+      await member.run(this.#shared, scripts.leaveGroup, [this.request.transient ? 1 : 0]);
   }
 
   protected override dispose(): void {
-    this.#acks.close();
-    this.#handBacks.close();
+    this.#main.close();
+    this.#direct.close();
+  }
+
+  get #lists(): PendingList[] {
+    return this.#hasDirect ? [this.#main, this.#direct] : [this.#main];
+  }
+
+  /**
+   * How long a read may block. Nothing wakes it for a retry, so while one may be on its way the reads
+   * are short, and grow with the time that the handlers have taken.
+   */
+  #patience(now: number): number {
+    const quietSince = Math.max(
+      this.#handedBackAt,
+      this.held.size > 0 ? this.#deliveredAt : -LONGEST_BLOCK,
+    );
+    return Math.max(now - quietSince, SHORTEST_BLOCK);
   }
 
   /** A group that vanishes is made again where it first started, so what came since is not skipped. */
@@ -127,112 +146,53 @@ export class GroupSubscription extends BaseSubscription<string> {
       (client) => client.callBuffer('xreadgroup', args),
       block + this.#settings.timeout,
     )) as ReadReply;
-    for (const [id, fields] of reply?.[0][1] ?? []) this.#deliver(id, fields, 1, false);
+    if (reply) this.#deliveredAt = performance.now();
+    for (const [id, fields] of reply?.[0][1] ?? []) this.#deliver(this.#main, id, fields, 1, false);
   }
 
-  async #takeDue(): Promise<void> {
-    this.#nextDue = performance.now() + LONGEST_BLOCK;
-    const taken = await this.#member.run(this.#reader, scripts.takeDue, [this.room]);
-    const [, , wait = -1] = taken;
-    if (wait >= 0) this.#nextDue = Math.min(this.#nextDue, performance.now() + wait);
-    this.#deliverTaken(taken, false);
+  async #takeDue(list: PendingList): Promise<void> {
+    const [taken, , , directLength] = await list.takeDue(this.room);
+    this.#hasDirect = directLength > 0;
+    this.#deliverTaken(list, taken, false);
   }
 
-  async #takeStale(): Promise<void> {
-    const lease = Math.ceil(this.#settings.lease);
-    const { room } = this;
-    const held = new Set(this.#heldIds());
-    const stale = await this.#member.run(this.#reader, scripts.findStale, [
-      lease,
-      room,
-      this.#claimAfter,
-    ]);
-    const verdicts = await Promise.all(
-      stale.map((entry) => !held.has(String(entry[0])) && this.#mayClaim(entry)),
-    );
-    const ids = stale.filter((_, at) => verdicts[at]).map(([id]) => String(id));
-    if (ids.length > 0) {
-      this.#deliverTaken(
-        await this.#member.run(this.#reader, scripts.takeStale, [lease, ...ids]),
-        true,
+  async #takeStale(list: PendingList): Promise<void> {
+    this.#deliverTaken(list, await list.takeStale(this.room, idsOn(list, this.held)), true);
+  }
+
+  #deliverTaken(list: PendingList, taken: readonly scripts.TakenEntry[], abandoned: boolean): void {
+    if (taken.length > 0) this.#deliveredAt = performance.now();
+    for (const [id, fields, attempt] of taken) this.#deliver(list, id, fields, attempt, abandoned);
+  }
+
+  #deliver(
+    list: PendingList,
+    rawId: Buffer,
+    fields: readonly Buffer[],
+    attempt: number,
+    abandoned: boolean,
+  ): void {
+    const id = rawId.toString('latin1');
+    const received = receive(this.#settings.marshaler, this.request.topic, id, fields);
+    this.deliver({ list, id }, received, attempt, abandoned);
+  }
+
+  async #renew(deliveries: Loan<Receipt>[]): Promise<void> {
+    for (const list of new Set(deliveries.map(({ receipt }) => receipt.list))) {
+      const lost = await list.renew(idsOn(list, deliveries));
+      this.lose(
+        deliveries.filter(({ receipt }) => receipt.list === list && lost.has(receipt.id)),
+        'another consumer has claimed it',
       );
     }
-    const hasMore = stale.length >= room;
-    this.#claimAfter = hasMore ? String(stale.at(-1)?.[0]) : '0-0';
-    this.#nextClaim = hasMore ? 0 : performance.now() + Math.min(lease / 2, LONGEST_CLAIM_INTERVAL);
-  }
-
-  async #mayClaim([id, consumer, idle, deliveries]: scripts.PendingEntry): Promise<boolean> {
-    const { shouldClaim, timeout } = this.#settings;
-    if (!shouldClaim) return true;
-    const { topic } = this.request;
-    const { group } = this.#member;
-    try {
-      const entry = {
-        topic,
-        group,
-        entryId: String(id),
-        consumer: String(consumer),
-        idle,
-        deliveries,
-      };
-      return await within(timeout, Promise.resolve(shouldClaim(entry)), () => {
-        throw new Error(`It gave no answer within ${timeout} ms`);
-      });
-    } catch (error) {
-      this.warn(error, 'shouldClaim failed; the entry stays where it is for now');
-      return false;
-    }
-  }
-
-  #reportGone(gone: readonly Buffer[]): void {
-    if (gone.length === 0 || this.request.transient) return;
-    const entryIds = gone.map(String);
-    this.logger.error({ entryIds }, 'Entries were trimmed or deleted before they were handled');
-  }
-
-  #deliverTaken([taken, gone]: scripts.Taken, abandoned: boolean): void {
-    this.#reportGone(gone);
-    for (const [id, fields, attempt] of taken) this.#deliver(id, fields, attempt, abandoned);
-  }
-
-  #deliver(rawId: Buffer, fields: readonly Buffer[], attempt: number, abandoned: boolean): void {
-    const id = rawId.toString('latin1');
-    this.deliver(
-      id,
-      receive(this.#settings.marshaler, this.request.topic, id, fields),
-      attempt,
-      abandoned,
-    );
-  }
-
-  async #renew(deliveries: Loan<string>[]): Promise<void> {
-    const { lease, timeout } = this.#settings;
-    const ids = deliveries.map(({ receipt }) => receipt);
-    const reply = await this.#member.run(
-      this.#shared,
-      scripts.renew,
-      ids,
-      Math.min(timeout, lease),
-    );
-    const lost = new Set(reply.map(String));
-    this.lose(
-      deliveries.filter(({ receipt }) => lost.has(receipt)),
-      'another consumer has claimed it',
-    );
   }
 
   /** A read whose reply never came leaves entries in this consumer's name that nobody holds. */
   async #releaseStrays(): Promise<void> {
     // Listed first, so that an entry whose ack is under way is never taken for a stray.
-    const held = this.#heldIds();
+    const held = [...this.held];
     await this.settled();
-    await this.#member.run(this.#shared, scripts.releaseStrays, held);
-    this.#nextDue = 0;
-  }
-
-  #heldIds(): string[] {
-    return Array.from(this.held, ({ receipt }) => receipt);
+    for (const list of this.#lists) await list.releaseAllBut(idsOn(list, held));
   }
 
   async #keepUp(): Promise<void> {
@@ -245,7 +205,8 @@ export class GroupSubscription extends BaseSubscription<string> {
       try {
         if (transient) await this.#createGroup(this.#shared);
         if (intake.aborted) return;
-        await this.#member.run(this.#shared, scripts.tidyGroup, [consumerTimeout]);
+        for (const { member } of this.#lists)
+          await member.run(this.#shared, scripts.tidyGroup, [consumerTimeout]);
         let more = transient || Number.isFinite(retention);
         while (more && !intake.aborted)
           more = (await this.#member.run(this.#shared, scripts.trim, ages)) > 1000;
@@ -255,4 +216,10 @@ export class GroupSubscription extends BaseSubscription<string> {
       }
     }
   }
+}
+
+function idsOn(list: PendingList, deliveries: Iterable<Loan<Receipt>>): string[] {
+  return [...deliveries]
+    .filter(({ receipt }) => receipt.list === list)
+    .map(({ receipt }) => receipt.id);
 }

@@ -1,54 +1,36 @@
-import { notProvisioned } from '../../src/core/adapter/not-provisioned.js';
 import type { SubscriptionRequest } from '../../src/core/adapter/subscription.js';
 import { BaseTransport, type GroupRequest } from '../../src/core/adapter/transport.js';
-import { WriteQueue } from '../../src/core/adapter/write-queue.js';
-import { asBuffer } from '../../src/core/bytes.js';
-import { ValidationError } from '../../src/core/errors.js';
 import type { Message } from '../../src/core/message.js';
-import type { PublishOptions, StartPosition } from '../../src/core/transport.js';
+import type { KeptMessage, PublishOptions, StartPosition } from '../../src/core/transport.js';
 import { BroadcastSubscription } from './broadcast-subscription.js';
+import { browse } from './browse.js';
 import { CAPABILITIES } from './capabilities.js';
-import type { Client, ClientSource } from './clients.js';
+import type { ClientSource } from './clients.js';
 import { Connection } from './connection.js';
 import { startId } from './entries.js';
 import { createStream, dropGroup } from './group-scripts.js';
 import { GroupSubscription } from './group-subscription.js';
-import { streamKey } from './keys.js';
-import type { RedisMarshaler } from './marshaler.js';
-import { Member } from './member.js';
+import { KEEPER, Member } from './member.js';
+import { Mover } from './mover.js';
 import type { Settings } from './options.js';
-
-const BAD_FIELDS =
-  'The marshaler must give an object of one or more fields, each a string or bytes';
-
-/** The arguments of one XADD. */
-type Addition = (string | number | Buffer)[];
+import { missingStream, Sender } from './sender.js';
 
 /** Redis Streams: a stream per topic, and a consumer group per group. */
 export class RedisTransport extends BaseTransport {
   readonly #source: ClientSource;
   readonly #settings: Settings;
-  readonly #maxLengths: ReadonlyMap<string, number>;
-  /** Carries everything but blocking reads. */
+  /** Carries everything but reads and the moving of delayed messages. */
   readonly #shared: Connection;
-  readonly #additions: WriteQueue<Addition>;
+  readonly #sender: Sender;
+  readonly #mover: Mover;
 
   constructor(source: ClientSource, settings: Settings) {
     super(CAPABILITIES, settings);
     this.#source = source;
     this.#settings = settings;
-    this.#maxLengths = new Map(Object.entries(settings.maxLength ?? {}));
-    this.#shared = new Connection(source, settings.timeout);
-    this.#additions = new WriteQueue({
-      timeout: settings.timeout,
-      maxItems: 1000,
-      maxBytes: 4 * 2 ** 20,
-      write: async (stream, additions, timeout) => {
-        const stored = await this.#shared.run((client) => add(client, additions), timeout);
-        const isTransient = stream.startsWith(streamKey(settings.keyPrefix, '', true));
-        if (!stored && !isTransient) throw missingStream(stream);
-      },
-    });
+    this.#shared = this.#newConnection();
+    this.#sender = new Sender(this.#shared, settings, this.mayCreate);
+    this.#mover = new Mover(this.#newConnection(), settings.keyPrefix, this.mayCreate, this.logger);
   }
 
   /** Resolves once Redis has answered, so that a wrong address or password shows at once. */
@@ -62,39 +44,37 @@ export class RedisTransport extends BaseTransport {
     messages: readonly Message[],
     options: PublishOptions,
   ): Promise<void> {
-    const { keyPrefix, marshaler } = this.#settings;
-    const stream = streamKey(keyPrefix, topic, options.transient ?? false);
-    const maxLength = this.#maxLengths.get(topic);
-    const head: Addition = [stream];
-    if (options.transient || !this.mayCreate) head.push('NOMKSTREAM');
-    if (maxLength !== undefined) head.push('MAXLEN', '~', maxLength);
-    head.push('*');
-    const additions = messages.map((message) =>
-      withFields(head, marshaler.marshal(message, topic)),
-    );
-    return this.#additions.pushAll(stream, additions, sizeOf);
+    const sent = this.#sender.send(topic, messages, options);
+    const { delay } = options;
+    return delay ? sent.then(() => this.#mover.expect(topic, delay)) : sent;
   }
 
   protected createSubscription(
     request: SubscriptionRequest,
   ): GroupSubscription | BroadcastSubscription {
-    const reader = new Connection(this.#source, this.#settings.timeout);
-    return request.group === undefined && !request.transient
-      ? new BroadcastSubscription(request, this.#settings, reader)
-      : new GroupSubscription(request, this.#settings, this.#shared, reader);
+    const reader = this.#newConnection();
+    if (request.transient)
+      return new GroupSubscription(request, this.#settings, this.#shared, reader);
+    const unwatch = this.#mover.watch(request.topic);
+    const onClosed = (): void => {
+      unwatch();
+      request.onClosed();
+    };
+    const watched = { ...request, onClosed };
+    return request.group === undefined
+      ? new BroadcastSubscription(watched, this.#settings, reader)
+      : new GroupSubscription(watched, this.#settings, this.#shared, reader);
   }
 
-  protected async create({
-    topic,
-    group,
-    from,
-    transient,
-    mayCreate,
-  }: GroupRequest): Promise<void> {
+  protected async create(request: GroupRequest): Promise<void> {
+    const { topic, from, transient, mayCreate, keep } = request;
     if (transient) return;
+    const group = keep ? KEEPER : request.group;
     const member = this.#member(topic, group);
     if (group !== undefined) {
-      await member.ensureGroup(this.#shared, mayCreate ? startId(from) : undefined);
+      const start = startId(keep ? 'oldest' : from);
+      await member.ensureGroup(this.#shared, mayCreate ? start : undefined);
+      if (keep) this.#sender.keep(topic);
     } else if (mayCreate) {
       await member.run(this.#shared, createStream, []);
     } else if (!(await this.#shared.run((client) => client.exists(member.stream)))) {
@@ -110,50 +90,22 @@ export class RedisTransport extends BaseTransport {
     await this.#member(topic, group).run(this.#shared, dropGroup, []);
   }
 
+  protected read(topic: string): AsyncIterable<KeptMessage> {
+    return browse(this.#shared, this.#settings, topic);
+  }
+
   protected dispose(): void {
-    this.#additions.close();
+    this.#sender.close();
+    this.#mover.close();
     this.#shared.close();
   }
 
+  /** It connects on first use. */
+  #newConnection(): Connection {
+    return new Connection(this.#source, this.#settings.timeout);
+  }
+
   #member(topic: string, group: string | undefined): Member {
-    return new Member(this.#settings.keyPrefix, topic, group, false);
+    return Member.of(this.#settings.keyPrefix, topic, group);
   }
-}
-
-function missingStream(stream: string): Error {
-  return notProvisioned('redis', `stream ${JSON.stringify(stream)}`);
-}
-
-/** Checked here, since an entry that Redis refuses would have its whole batch sent again. */
-function withFields(head: Addition, fields: ReturnType<RedisMarshaler['marshal']>): Addition {
-  const addition = [...head];
-  if (typeof fields !== 'object') throw new ValidationError(BAD_FIELDS);
-  for (const name in fields) {
-    const value = fields[name];
-    if (typeof value === 'string') addition.push(name, value);
-    else if (value instanceof Uint8Array) addition.push(name, asBuffer(value));
-    else throw new ValidationError(BAD_FIELDS);
-  }
-  if (addition.length === head.length) throw new ValidationError(BAD_FIELDS);
-  return addition;
-}
-
-function sizeOf(addition: Addition): number {
-  let bytes = 0;
-  for (const part of addition) if (typeof part !== 'number') bytes += part.length;
-  return bytes;
-}
-
-/** Gives false if the stream was missing and was not to be made. */
-async function add(client: Client, additions: Addition[]): Promise<boolean> {
-  if (additions.length === 1) return (await client.call('xadd', additions[0] as Addition)) !== null;
-  const pipeline = client.pipeline();
-  for (const addition of additions) pipeline.call('xadd', addition);
-  const results = (await pipeline.exec()) ?? [];
-  const failure = results.find(([error]) => error)?.[0];
-  if (!failure) return results.every(([, id]) => id !== null);
-  // A refusal says that nothing was stored, which is not so if a part got through.
-  throw results.every(([error]) => error?.name === 'ReplyError')
-    ? failure
-    : new Error(failure.message);
 }

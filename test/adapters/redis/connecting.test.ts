@@ -9,7 +9,16 @@ import { redis, startRedis } from '../../../scripts/brokers/redis.js';
 import { freePort } from '../../../scripts/brokers/server.js';
 import { describeInstalled, useServer } from '../../support/brokers.js';
 import { collect, testRouter, testService, textOf, unique, until } from '../../support/helpers.js';
-import { bare, expectReplies, expectRoundTrip, hold, messages, open, ownRedis } from './support.js';
+import {
+  bare,
+  expectReplies,
+  expectRoundTrip,
+  expectScriptedSends,
+  hold,
+  messages,
+  open,
+  ownRedis,
+} from './support.js';
 
 const PASSWORD = 'open-sesame';
 const failureOf = (options) =>
@@ -90,10 +99,18 @@ describeInstalled(redis, 'connecting to redis', () => {
     const { deliveries } = await hold(transport, 't');
     await until(() => deliveries.length > 0);
     await deliveries[0].retry(600_000);
+    await transport.provision('u', { group: 'a b' });
+    for (const options of [{ delay: 600_000 }, { unique: true }, { group: 'a b' }])
+      await transport.publish('u', messages('b'), options);
     expect((await bare(url('/2')).keys('*')).sort()).toEqual([
+      'app:millrace:delayed:1:{app:u}',
+      'app:millrace:direct:1:{app:u}:a%20b',
       'app:millrace:retry:{app:t}:g',
+      'app:millrace:retry:{app:u}:a%20b:app:millrace:direct:1:{app:u}:a%20b',
       'app:millrace:transient:inbox',
+      'app:millrace:unique:1:{app:u}',
       'app:t',
+      'app:u',
     ]);
   });
 
@@ -122,6 +139,7 @@ describeInstalled(redis, 'connecting to redis', () => {
     });
     await expectReplies(transport);
     await expectRoundTrip(transport, 't');
+    await expectScriptedSends(transport);
     await hold(transport, 't', {});
     await hold(transport, 't');
     const client = bare(url('/4'));

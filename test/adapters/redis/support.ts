@@ -52,6 +52,32 @@ export async function expectRoundTrip(transport, topic = unique()) {
   await subscription.close();
 }
 
+/** Sends a message in each way that takes a script, handles them, and browses the kept one. */
+export async function expectScriptedSends(transport, topic = unique()) {
+  await transport.provision(topic, { keep: true });
+  const { deliveries, subscription } = await hold(transport, topic, {
+    group: 'scripted',
+    from: 'latest',
+  });
+  const once = messages('unique');
+  await transport.publish(topic, messages('direct'), { group: 'scripted' });
+  await transport.publish(topic, messages('kept'));
+  await transport.publish(topic, [...once, ...once], { unique: true });
+  await transport.publish(topic, messages('delayed'), { delay: 1 });
+  await expect
+    .poll(() => deliveries.map(({ message }) => textOf(message)).sort())
+    .toEqual(['delayed', 'direct', 'kept', 'unique']);
+  await Promise.all(deliveries.map((delivery) => delivery.ack()));
+  await subscription.close();
+  const found = [];
+  for await (const { message, remove } of transport.browse(topic)) {
+    found.push(textOf(message));
+    await remove();
+  }
+  expect(found).toEqual(['kept', 'unique', 'delayed']);
+  await transport.removeGroup(topic, 'scripted');
+}
+
 /** Answers a command and a query, and stops. */
 export async function expectReplies(transport) {
   const Double = command(unique(), z.number(), { reply: z.number() });

@@ -8,6 +8,7 @@ import {
   disconnecting,
   expectReplies,
   expectRoundTrip,
+  expectScriptedSends,
   hold,
   messages,
   open,
@@ -45,6 +46,7 @@ describeInstalled(redis, 'a redis cluster', () => {
       'STREAMS',
     ];
     await Promise.all(topics.map((topic) => expectRoundTrip(transport, topic)));
+    await Promise.all(topics.map((topic) => expectScriptedSends(transport, `${topic}.scripted`)));
   });
 
   test('carries requests and replies', () => expectReplies(cluster.url));
