@@ -9,6 +9,7 @@ export default defineConfig({
       { find: /^millrace$/, replacement: source('src/index.ts') },
       { find: 'millrace/middleware', replacement: source('middleware/index.ts') },
       { find: 'millrace/protobuf', replacement: source('src/contracts/protobuf.ts') },
+      { find: 'millrace/cloudevents', replacement: source('src/contracts/cloudevents/index.ts') },
       { find: 'millrace/testing', replacement: source('src/testing/index.ts') },
       { find: /^millrace\/(\w+)$/, replacement: source('adapters/$1/index.ts') },
     ],

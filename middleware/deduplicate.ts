@@ -6,6 +6,7 @@ import { internalsOf } from '../src/core/router/context.js';
 import type { Middleware } from '../src/core/router/handler.js';
 import type { Job } from '../src/core/router/job.js';
 import { memoryDeduplicationStore } from './memory-deduplication-store.js';
+import { REQUEUED_KEY } from './poison-copy.js';
 
 /** Options of {@link deduplicate}. */
 export interface DeduplicateOptions {
@@ -36,12 +37,12 @@ export function deduplicate(options: DeduplicateOptions = {}): Middleware {
 
   return (next) => async (message, ctx) => {
     const context = internalsOf(ctx);
-    // Stores keep this key, so its recipe is fixed.
-    const key = JSON.stringify([
-      ctx.group ?? ctx.handler,
-      ctx.topic,
-      keyOf?.(message) || message.id,
-    ]);
+    // Stores keep these keys, so their recipe is fixed.
+    const parts = [ctx.group ?? ctx.handler, ctx.topic, keyOf?.(message) || message.id];
+    const plainKey = JSON.stringify(parts);
+    // Someone has asked for a requeued message, so it is a duplicate only of that same requeue.
+    const requeued = message.metadata[REQUEUED_KEY];
+    const key = requeued ? JSON.stringify([...parts, requeued]) : plainKey;
     const { job } = context;
     // A job that calls again is no twin of itself.
     while ((running.get(key)?.job ?? job) !== job && !context.abortReason)
@@ -53,7 +54,9 @@ export function deduplicate(options: DeduplicateOptions = {}): Middleware {
     running.set(key, claim);
     job.afterAttempt(async (succeeded) => {
       try {
-        if (succeeded && handled) await store.add(key, ttl);
+        if (!succeeded || !handled) return;
+        await store.add(key, ttl);
+        if (requeued) await store.add(plainKey, ttl);
       } catch (error) {
         ctx.logger.warn({ err: toError(error) }, 'Handled, but not remembered for deduplication');
       } finally {

@@ -1,11 +1,12 @@
 import { RejectedError, reasonOf, toError } from '../src/core/errors.js';
-import { type Message, withMetadata } from '../src/core/message.js';
+import type { Message } from '../src/core/message.js';
 import { checkOptions, is } from '../src/core/options.js';
 import { withRole } from '../src/core/router/chain.js';
 import { internalsOf } from '../src/core/router/context.js';
 import { isFree } from '../src/core/router/failure.js';
 import type { HandlerContext, Middleware } from '../src/core/router/handler.js';
 import type { Publisher } from '../src/core/transport.js';
+import { poisonCopy } from './poison-copy.js';
 
 /** Options of {@link poison}. */
 export interface PoisonOptions {
@@ -28,6 +29,17 @@ export function poison(options: PoisonOptions): Middleware {
   });
   const { publisher, topic } = options;
 
+  let provisioned: Promise<void> | undefined;
+
+  /** Some brokers keep nothing for a topic without a group, and others only for a while. */
+  async function provision(): Promise<void> {
+    provisioned ??= publisher.provision?.(topic, { keep: true, onDemand: true });
+    await provisioned?.catch((error) => {
+      provisioned = undefined;
+      throw error;
+    });
+  }
+
   /** A long reason must not be what makes the copy too large for the broker. */
   function fittingCopy(original: Message, ctx: HandlerContext, reason: string): Message {
     const copy = poisonCopy(original, ctx, reason);
@@ -49,22 +61,10 @@ export function poison(options: PoisonOptions): Middleware {
       // A handler of the poison topic itself would feed on its own failures without end.
       const passesOn = err instanceof RejectedError || isFree(err) || ctx.topic === topic;
       if (context.abortReason || passesOn) throw err;
+      await provision();
       await publisher.publish(topic, fittingCopy(job.delivery.message, ctx, reasonOf(err)));
       job.poisonedBy = err;
       ctx.logger.error({ err, attempts: ctx.attempt, poisonTopic: topic }, 'Message poisoned');
     }
-  });
-}
-
-/** These keys are a stored format, whose version is `_millrace_poison`. The first four are Watermill's. */
-function poisonCopy(original: Message, ctx: HandlerContext, reason: string): Message {
-  return withMetadata(original, {
-    reason_poisoned: reason,
-    topic_poisoned: ctx.topic,
-    handler_poisoned: ctx.handler,
-    subscriber_poisoned: 'millrace',
-    _millrace_poison: '1',
-    _millrace_group: ctx.group ?? '',
-    _millrace_attempts: String(ctx.attempt),
   });
 }

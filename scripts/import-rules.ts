@@ -9,8 +9,11 @@ const ALLOWED: Readonly<Record<string, readonly string[]>> = {
   middleware: ['src/core'],
   adapters: ['src/core'],
   'src/service': ['src/core', 'src/contracts', 'src/request-reply', 'middleware', 'adapters'],
-  'src/index.ts': ['src/core', 'src/contracts', 'src/service', 'middleware'],
+  'src/index.ts': ['src/core', 'src/contracts', 'src/request-reply', 'src/service', 'middleware'],
 };
+
+/** The packages that are always installed. */
+const REQUIRED = ['@standard-schema/spec', 'croner'];
 
 const IMPORT = /(?:\bfrom |^import )'([^']+)'|\bimport\('([^']+)'\)/gm;
 
@@ -23,7 +26,7 @@ export function importProblems(file: string, source: string): string[] {
     const specifier = (eager ?? lazy) as string;
     const refuse = (why: string): string[] => [`${file} imports ${specifier}: ${why}`];
     if (!specifier.startsWith('.')) {
-      const isFree = specifier.startsWith('node:') || specifier === '@standard-schema/spec';
+      const isFree = specifier.startsWith('node:') || REQUIRED.includes(specifier);
       const mayUseClients =
         familyOf(part) === 'adapters' ? !file.endsWith('/url.ts') : file.endsWith('/protobuf.ts');
       return isFree || mayUseClients

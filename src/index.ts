@@ -1,7 +1,8 @@
 /// <reference lib="esnext.disposable" preserve="true" />
 
+export type { PoisonEntry } from '../middleware/poison-copy.js';
 export type { RetryOptions } from '../middleware/retry.js';
-export type { Codec, CodecContext, Encoded, Schema } from './contracts/codec.js';
+export type { Codec, CodecContext, Encoded, Envelope, Schema } from './contracts/codec.js';
 export {
   type CommandContract,
   type CommandOptions,
@@ -67,16 +68,22 @@ export type {
   SubscriptionHealth,
   Transport,
 } from './core/transport.js';
+export type { ReplyBackend } from './request-reply/backend.js';
+export { pubSubReplies } from './request-reply/pub-sub.js';
+export type { ReplyHook } from './request-reply/responder.js';
+export type { BatchItem } from './service/batch.js';
 export { type ConnectOptions, connect } from './service/connect.js';
 export type { Context } from './service/context.js';
 export { createService } from './service/create-service.js';
 export type {
+  BatchOptions,
   DefaultMiddleware,
   EventHandlerOptions,
   HandlerOptions,
   Limits,
-  RequestOptions,
-  SendOptions,
   ServiceOptions,
 } from './service/options.js';
+export type { PoisonListOptions, PoisonQueue } from './service/poison-queue.js';
+export type { RequestManyOptions, RequestOptions, SendOptions } from './service/send-options.js';
 export type { Service } from './service/service.js';
+export type { ScheduleOptions } from './service/ticks.js';

@@ -1,7 +1,6 @@
-import type { StandardSchemaV1 } from '@standard-schema/spec';
 import { is, problemsIn, type Rule, refuse } from '../core/options.js';
 import type { Codec, InputOf, OutputOf, Schema } from './codec.js';
-import { validatedJson } from './json.js';
+import { schemaRule, toCodec } from './schema.js';
 
 /** What every contract has. Senders give its `Input`, and handlers get its `Output`. */
 export interface Contract<Input = unknown, Output = unknown> {
@@ -82,10 +81,6 @@ export interface QueryOptions<Reply> extends ContractOptions {
   readonly reply: Reply;
 }
 
-const schemaRule: Rule = {
-  expected: 'a Standard Schema (Zod, Valibot, ArkType) or a codec, such as json() or proto(Type)',
-  accepts: (value) => isStandard(value) || isCodec(value),
-};
 const contractRules = { topic: is.name, wireName: is.name };
 
 /**
@@ -139,18 +134,4 @@ function define<Defined extends Contract>(
   const { topic = name, wireName = name, key, reply } = options;
   const codecs = { codec: toCodec(schema), reply: reply && toCodec(reply) };
   return Object.freeze({ kind, name, wireName, topic, key, ...codecs }) as Contract as Defined;
-}
-
-/** A Zod schema has `encode` and `decode` too, so the Standard Schema mark is looked at first. */
-function toCodec(schema: Schema): Codec<unknown> {
-  return isStandard(schema) ? validatedJson(schema) : (schema as Codec<unknown>);
-}
-
-function isStandard(value: unknown): value is StandardSchemaV1 {
-  return typeof (value as Partial<StandardSchemaV1>)?.['~standard']?.validate === 'function';
-}
-
-/** A protobuf type has `encode` and `decode` too, but they mean something else. */
-function isCodec(value: unknown): boolean {
-  return is.withMethods('', 'encode', 'decode').accepts(value) && !('verify' in (value as object));
 }

@@ -12,6 +12,7 @@ const QUOTED_VALUE = /(?: but | \(|: )(?:received|was) ["'\d-].*$/is;
 /** JSON that is typed but not validated. Prefer a schema for data from other teams. */
 export function json<T = unknown>(): Codec<T> {
   return {
+    contentType: 'application/json',
     encode(data, { maxDepth }) {
       const { text, received } = stringify(data, maxDepth);
       if (text === '') throw new ValidationError('The data is undefined: send null instead');
@@ -30,6 +31,7 @@ export function validatedJson(schema: StandardSchemaV1): Codec<unknown> {
   const validate = (value: unknown, note: string): Awaitable<unknown> =>
     andThen(check(value), (result) => outputOf(result, note));
   return {
+    contentType: 'application/json',
     encode(data, { maxDepth }) {
       const { text, received } = stringify(data, maxDepth);
       const note = received === data ? '' : ' (checked as JSON delivers it: a Date is a string)';

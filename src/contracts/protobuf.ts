@@ -69,6 +69,7 @@ export function proto(
   }
 
   return {
+    contentType: reflection ? 'application/json' : 'application/protobuf',
     encode(data) {
       const problem = binary.verify(data);
       if (problem) throw new ValidationError(problem);

@@ -6,6 +6,7 @@ import { decodeText } from './decode-text.js';
 /** A string, sent as UTF-8. A byte-order mark is dropped on receipt, and UTF-16 is known by one. */
 export function text(): Codec<string> {
   return {
+    contentType: 'text/plain; charset=utf-8',
     encode(data) {
       assertText(data, 'The data');
       // A second mark in front keeps the sender's own.
@@ -18,6 +19,7 @@ export function text(): Codec<string> {
 /** Bytes, as they are. */
 export function bytes(): Codec<Uint8Array> {
   return {
+    contentType: 'application/octet-stream',
     encode(data) {
       if (!(data instanceof Uint8Array)) throw new ValidationError('The data must be a Uint8Array');
       return { payload: Buffer.from(data), data };

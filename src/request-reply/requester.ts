@@ -2,13 +2,13 @@ import { ClosedError, ReplyTimeoutError } from '../core/errors.js';
 import { ulid } from '../core/ids.js';
 import type { Message, Metadata } from '../core/message.js';
 import { after, ignore, within } from '../core/time.js';
-import type { Delivery, Subscriber, Subscription, SubscriptionHealth } from '../core/transport.js';
-import { errorIn, newInbox, ReplyKeys } from './wire.js';
+import type { SubscriptionHealth } from '../core/transport.js';
+import type { ReplyBackend } from './backend.js';
+import { ReplyKeys } from './wire.js';
 
-/** Replies are settled on arrival, so this only bounds the size of one read. */
-const INBOX_PREFETCH = 1024;
+type Listener = Awaited<ReturnType<ReplyBackend['listen']>>;
 
-/** One call that awaits a reply. */
+/** One call that awaits replies. */
 export interface Request {
   /** What is asked, for errors. */
   readonly name: string;
@@ -21,96 +21,137 @@ export interface Request {
   send(metadata: Metadata, ready: () => Promise<boolean>): Promise<void>;
 }
 
+/** What becomes of a request. After `fail` nothing more is called. */
 interface Waiter {
   answer(reply: Message): void;
-  fail(error: unknown): void;
+  /** `isOver`: the request went out, and its time has simply passed. */
+  fail(error: unknown, isOver?: boolean): void;
 }
 
-/** Matches replies to requests, over one subscription that is live before the first is sent. */
+/** Matches replies to requests, over one listener that is live before the first is sent. */
 export class Requester {
-  /** The topic of this requester's replies. */
-  readonly inbox = newInbox();
-  readonly #subscriber: Subscriber;
+  readonly #backend: ReplyBackend;
   readonly #waiters = new Map<string, Waiter>();
-  #listening: Promise<Subscription> | undefined;
-  #subscription: Subscription | undefined;
+  #listening: Promise<Listener> | undefined;
+  #listener: Listener | undefined;
 
-  constructor(subscriber: Subscriber) {
-    this.#subscriber = subscriber;
+  constructor(backend: ReplyBackend) {
+    this.#backend = backend;
   }
 
-  /** Resolves to the reply, or rejects with the error in it. However it ends, nothing is left behind. */
-  request({ name, timeout, signal, send }: Request): Promise<Message> {
-    return new Promise((resolve, reject) => {
-      signal?.throwIfAborted();
-      const operationId = ulid();
-      let sent = false;
-      const cancel = after(timeout, () => {
-        const note = sent ? '' : ', and the broker has not confirmed the request';
-        fail(new ReplyTimeoutError(`No reply to "${name}" within ${timeout} ms${note}`));
+  /** Resolves to the first reply. */
+  first(request: Request): Promise<Message> {
+    return new Promise((resolve, fail) => {
+      const end = this.#ask(request, {
+        fail,
+        answer(reply) {
+          end();
+          resolve(reply);
+        },
       });
-      const end = (): void => {
-        cancel();
-        signal?.removeEventListener('abort', abort);
-        this.#waiters.delete(operationId);
-      };
-      const fail = (error: unknown): void => {
-        end();
-        reject(error);
-      };
-      const abort = (): void => fail(signal?.reason);
-      const answer = (reply: Message): void => {
-        const error = errorIn(reply, name);
-        if (error) reject(error);
-        else resolve(reply);
-        end();
-      };
-      signal?.addEventListener('abort', abort);
-      this.#waiters.set(operationId, { answer, fail });
-
-      const metadata = {
-        [ReplyKeys.operationId]: operationId,
-        [ReplyKeys.replyTo]: this.inbox,
-        [ReplyKeys.deadline]: String(Math.ceil(Date.now() + timeout)),
-      };
-      const ready = async (): Promise<boolean> => {
-        if (this.#waiters.has(operationId)) await this.#listen();
-        return this.#waiters.has(operationId);
-      };
-      send(metadata, ready).then(() => {
-        sent = true;
-      }, fail);
     });
   }
 
-  /** Settles the request that a reply belongs to. A late or repeated reply is dropped. */
+  /** Yields one reply per responder, until there are `count` or the time is up. */
+  async *each(request: Request, count: number): AsyncGenerator<Message, void, undefined> {
+    const responders = new Set<string>();
+    const replies: Message[] = [];
+    let ending: { readonly error?: unknown } | undefined;
+    let wake = ignore;
+    const end = this.#ask(request, {
+      answer(reply) {
+        const responder = reply.metadata[ReplyKeys.responder] ?? reply.id;
+        if (responders.has(responder)) return;
+        replies.push(reply);
+        if (responders.add(responder).size >= count) {
+          ending = {};
+          end();
+        }
+        wake();
+      },
+      fail(error, isOver) {
+        ending = isOver ? {} : { error };
+        wake();
+      },
+    });
+    try {
+      while (replies.length > 0 || !ending) {
+        request.signal?.throwIfAborted();
+        const reply = replies.shift();
+        if (reply) yield reply;
+        else {
+          await new Promise<void>((resolve) => {
+            wake = resolve;
+          });
+        }
+      }
+      if ('error' in ending) throw ending.error;
+    } finally {
+      end();
+    }
+  }
+
+  /** Passes a reply to its request. A late or repeated reply is dropped. */
   accept(reply: Message): void {
     this.#waiters.get(reply.metadata[ReplyKeys.operationId] ?? '')?.answer(reply);
   }
 
   /** The state of the reply subscription, once there is one. */
   health(): SubscriptionHealth | undefined {
-    return this.#subscription?.health();
+    return this.#listener?.health();
   }
 
   /** Fails the requests that still wait, and removes the inbox. */
   async close(timeout: number): Promise<void> {
     const error = new ClosedError('The service stopped before the reply came');
     for (const waiter of this.#waiters.values()) waiter.fail(error);
-    const closing = this.#listening?.then((subscription) => subscription.close(timeout), ignore);
+    const closing = this.#listening?.then((listener) => listener.close(timeout), ignore);
     if (closing) await within(timeout, closing, ignore);
   }
 
-  #listen(): Promise<Subscription> {
-    this.#listening ??= this.#subscriber
-      .subscribe(this.inbox, (delivery) => this.#receive(delivery), {
-        transient: true,
-        prefetch: INBOX_PREFETCH,
-      })
+  /** Sends a request, and gives the function that ends the wait. However it ends, nothing is left behind. */
+  #ask({ name, timeout, signal, send }: Request, waiter: Waiter): () => void {
+    signal?.throwIfAborted();
+    const operationId = ulid();
+    let sent = false;
+    const cancel = after(timeout, () => {
+      const note = sent ? '' : ', and the broker has not confirmed the request';
+      fail(new ReplyTimeoutError(`No reply to "${name}" within ${timeout} ms${note}`), sent);
+    });
+    const end = (): boolean => {
+      cancel();
+      signal?.removeEventListener('abort', abort);
+      return this.#waiters.delete(operationId);
+    };
+    const fail = (error: unknown, isOver?: boolean): void => {
+      if (end()) waiter.fail(error, isOver);
+    };
+    const abort = (): void => fail(signal?.reason);
+    signal?.addEventListener('abort', abort);
+    this.#waiters.set(operationId, { answer: waiter.answer, fail });
+
+    const metadata = {
+      [ReplyKeys.operationId]: operationId,
+      [ReplyKeys.replyTo]: this.#backend.address,
+      [ReplyKeys.deadline]: String(Math.ceil(Date.now() + timeout)),
+    };
+    const ready = async (): Promise<boolean> => {
+      if (this.#waiters.has(operationId)) await this.#listen();
+      return this.#waiters.has(operationId);
+    };
+    send(metadata, ready).then(() => {
+      sent = true;
+    }, fail);
+    return end;
+  }
+
+  #listen(): Promise<Listener> {
+    this.#listening ??= this.#backend
+      .listen((reply) => this.accept(reply))
       .then(
-        (subscription) => {
-          this.#subscription = subscription;
-          return subscription;
+        (listener) => {
+          this.#listener = listener;
+          return listener;
         },
         (error) => {
           this.#listening = undefined;
@@ -118,10 +159,5 @@ export class Requester {
         },
       );
     return this.#listening;
-  }
-
-  #receive(delivery: Delivery): void {
-    this.accept(delivery.message);
-    void delivery.ack();
   }
 }

@@ -1,46 +1,121 @@
+import type { Awaitable } from '../core/awaitable.js';
 import { RejectedError, toError } from '../core/errors.js';
+import { type Message, withMetadata } from '../core/message.js';
 import { internalsOf } from '../core/router/context.js';
-import type { Handler, Middleware } from '../core/router/handler.js';
-import { callerOf, errorReply, isOverdue, isRequest } from './wire.js';
+import type { AddressedMessage, Handler, Middleware } from '../core/router/handler.js';
+import type { Job } from '../core/router/job.js';
+import type { Publisher } from '../core/transport.js';
+import type { ReplyBackend } from './backend.js';
+import { errorReply, isOverdue, isRequest, ReplyKeys, type Result, resultReply } from './wire.js';
 
-/**
- * Tells a command's caller of a rejection, or of a failure once it is final. The reply is an output,
- * so the command is not acked until it is confirmed.
- */
-export const answerCommandErrors: Middleware = (next) => {
-  const answered: Handler = async (message, ctx) => {
-    const caller = callerOf(message);
-    if (!caller) {
-      ctx.logger.warn('The request names no reply topic in reply_to, so it gets no reply');
-      return next(message, ctx);
-    }
+/** Sees each reply, errors too, before it is sent. It gives another in its place, or nothing. */
+export type ReplyHook = (reply: Message, request: Message) => Awaitable<Message | undefined | void>;
+
+/** The answering side of one handler. Replies are outputs, so a request is not acked before they are out. */
+export class Responder {
+  readonly #backend: ReplyBackend;
+  readonly #hooks: readonly ReplyHook[];
+  readonly #publisher: Publisher;
+
+  constructor(backend: ReplyBackend, hooks: readonly ReplyHook[]) {
+    this.#backend = backend;
+    this.#hooks = hooks;
+    this.#publisher = {
+      async publish(address, replies) {
+        for (const reply of [replies].flat()) await backend.send(address, reply);
+      },
+    };
+  }
+
+  /** Whether anyone can be answered: a Millrace or Watermill caller, or one of the broker's own. */
+  hasCaller(job: Job): boolean {
+    return this.#addressOf(job) !== undefined || job.delivery.respond !== undefined;
+  }
+
+  /** The output that answers with a result. Throws if it cannot be made or would not fit. */
+  result(job: Job, result: Result | undefined): Promise<AddressedMessage> {
+    return this.#output(job, resultReply(result, this.#isPlain(job)), this.#hooks);
+  }
+
+  /** Tells a command's caller of a rejection, or of a failure once it is final. */
+  readonly answerCommandErrors: Middleware = (next) => {
+    const answered: Handler = async (message, ctx) => {
+      const { job } = internalsOf(ctx);
+      if (!this.hasCaller(job)) {
+        ctx.logger.warn('The request names no reply topic in reply_to, so it gets no reply');
+        return next(message, ctx);
+      }
+      try {
+        // When only the reply failed, the message must not be handled and poisoned again.
+        if (!job.poisonedBy) await job.run(next, message, ctx);
+      } catch (thrown) {
+        if (thrown instanceof RejectedError) return [await this.#failure(job, thrown)];
+        throw thrown;
+      }
+      if (job.poisonedBy) return [await this.#failure(job, job.poisonedBy)];
+    };
+    return (message, ctx) => (isRequest(message) ? answered(message, ctx) : next(message, ctx));
+  };
+
+  /** Gives a query one attempt, none if its caller has given up, and tells the caller of a failure. */
+  readonly answerQueryErrors: Middleware = (next) => async (message, ctx) => {
+    if (isOverdue(message)) return ctx.logger.debug('Query dropped: its caller has given up');
     const { job } = internalsOf(ctx);
     try {
-      // When only the reply failed, the message must not be handled and poisoned again.
-      if (!job.poisonedBy) await job.run(next, message, ctx);
+      await job.run(next, message, ctx);
     } catch (thrown) {
-      if (thrown instanceof RejectedError) return [errorReply(caller, thrown)];
-      throw thrown;
+      if (job.interruption) throw thrown;
+      const err = toError(thrown);
+      if (!(err instanceof RejectedError)) ctx.logger.error({ err }, 'Query failed');
+      if (!this.hasCaller(job)) return;
+      try {
+        await job.route.publish([await this.#failure(job, err)], job.inherited);
+      } catch (error) {
+        ctx.logger.warn({ err: toError(error) }, 'The failure of a query did not reach its caller');
+      }
     }
-    if (job.poisonedBy) return [errorReply(caller, job.poisonedBy)];
   };
-  return (message, ctx) => (isRequest(message) ? answered(message, ctx) : next(message, ctx));
-};
 
-/** Gives a query one attempt, none if its caller has given up, and tells the caller of a failure. */
-export const answerQueryErrors: Middleware = (next) => async (message, ctx) => {
-  if (isOverdue(message)) return ctx.logger.debug('Query dropped: its caller has given up');
-  const { job } = internalsOf(ctx);
-  try {
-    await job.run(next, message, ctx);
-  } catch (thrown) {
-    if (job.interruption) throw thrown;
-    const err = toError(thrown);
-    if (!(err instanceof RejectedError)) ctx.logger.error({ err }, 'Query failed');
-    const caller = callerOf(message);
-    if (!caller) return;
-    await job.route.publish([errorReply(caller, err)], job.inherited).catch((error) => {
-      ctx.logger.warn({ err: toError(error) }, 'The failure of a query did not reach its caller');
-    });
+  /** A hook may be there to hide the reason, so without the hook's say the caller is told none. */
+  async #failure(job: Job, error: Error): Promise<AddressedMessage> {
+    const isPlain = this.#isPlain(job);
+    try {
+      return await this.#output(job, errorReply(error, isPlain), this.#hooks);
+    } catch (thrown) {
+      job.logger.error({ err: toError(thrown) }, 'The reply to a failed request could not be made');
+      return this.#output(job, errorReply(new Error('Its reply could not be made'), isPlain), []);
+    }
   }
-};
+
+  async #output(job: Job, made: Message, hooks: readonly ReplyHook[]): Promise<AddressedMessage> {
+    const { message: request, respond } = job.delivery;
+    let reply = made;
+    for (const hook of hooks) reply = (await hook(reply, request)) ?? reply;
+    if (!(reply.payload instanceof Uint8Array)) {
+      throw new Error('onReply must give a message from createMessage(), or nothing');
+    }
+    const address = this.#addressOf(job);
+    if (address === undefined) {
+      // It is sent as it is now, without the metadata that outputs inherit.
+      const publisher: Publisher = { publish: async () => respond?.(reply) };
+      return { topic: job.route.topic, message: reply, publisher };
+    }
+    // No hook can turn a failure into a result, or send a reply astray.
+    const message = withMetadata(reply, {
+      [ReplyKeys.hasError]: made.metadata[ReplyKeys.hasError] as string,
+      [ReplyKeys.operationId]: request.metadata[ReplyKeys.operationId] as string,
+      [ReplyKeys.responder]: job.route.group as string,
+    });
+    this.#backend.check?.(address, message);
+    return { topic: address, message, publisher: this.#publisher };
+  }
+
+  #isPlain(job: Job): boolean {
+    return this.#addressOf(job) === undefined;
+  }
+
+  #addressOf({ delivery: { message } }: Job): string | undefined {
+    const address = message.metadata[ReplyKeys.replyTo] ?? '';
+    return isRequest(message) && this.#backend.accepts(address) ? address : undefined;
+  }
+}

@@ -1,7 +1,12 @@
-import { CommandFailedError, RejectedError, reasonOf } from '../core/errors.js';
+import {
+  CommandFailedError,
+  HandlerTimeoutError,
+  RejectedError,
+  reasonOf,
+  UnprocessableError,
+} from '../core/errors.js';
 import { ulid } from '../core/ids.js';
 import { emptyMetadata, type Message, type Metadata, sealMessage } from '../core/message.js';
-import type { AddressedMessage } from '../core/router/handler.js';
 import type { PublishOptions } from '../core/transport.js';
 
 /** The metadata of requests and replies. The `_watermill` keys mean what they do in Go. */
@@ -14,57 +19,55 @@ export const ReplyKeys = {
   deadline: '_millrace_deadline',
   /** The code of a `RejectedError`. */
   rejection: '_millrace_rejection',
+  /** The group that answered, by which a repeated reply is known. */
+  responder: '_millrace_responder',
 } as const;
 
 /** Queries and replies take each broker's temporary path. */
 export const TRANSIENT: PublishOptions = Object.freeze({ transient: true });
 
-const INBOX = /^millrace\.reply\.[0-9A-HJKMNP-TV-Z]{26}$/;
-
-/** Who waits for the outcome of a message. */
-export interface Caller {
-  readonly inbox: string;
-  readonly operationId: string;
-}
-
-/** The topic for one requester's replies. */
-export function newInbox(): string {
-  return `millrace.reply.${ulid()}`;
-}
+/** A handler's result, encoded. */
+export type Result = Pick<Message, 'id' | 'payload'> & { readonly metadata?: Metadata };
 
 /** Whether the sender asked for a reply, whether or not it said where. */
-export function isRequest({ metadata }: Message): boolean {
+export function isRequest({ metadata }: Pick<Message, 'metadata'>): boolean {
   return metadata[ReplyKeys.operationId] !== undefined;
 }
 
-/** Who sent a request. Only an inbox counts, so that no sender can aim a reply at another topic. */
-export function callerOf({ metadata }: Message): Caller | undefined {
-  const operationId = metadata[ReplyKeys.operationId];
-  if (operationId === undefined) return undefined;
-  const inbox = metadata[ReplyKeys.replyTo] ?? '';
-  return INBOX.test(inbox) ? { inbox, operationId } : undefined;
+/** Makes the metadata that of a plain message, so that no handler answers its old caller. */
+export function forgetCaller(metadata: Record<string, string>): void {
+  if (!isRequest({ metadata })) return;
+  delete metadata[ReplyKeys.operationId];
+  delete metadata[ReplyKeys.replyTo];
+  delete metadata[ReplyKeys.deadline];
+}
+
+/** When the caller gives up, in milliseconds since the epoch, or NaN. */
+export function deadlineOf({ metadata }: Message): number {
+  return Number(metadata[ReplyKeys.deadline] || Number.NaN);
 }
 
 /** Whether the sender set a deadline that has passed, by this machine's clock. */
-export function isOverdue({ metadata }: Message): boolean {
-  return Date.now() > Number(metadata[ReplyKeys.deadline]);
+export function isOverdue(message: Message): boolean {
+  return Date.now() > deadlineOf(message);
 }
 
 /** The reply that carries a result. Go reads `{}` as no result. */
-export function resultReply(
-  caller: Caller,
-  id = ulid(),
-  payload: Uint8Array = Buffer.from('{}'),
-  metadata?: Metadata,
-): AddressedMessage {
-  return reply(caller, id, payload, { ...metadata, [ReplyKeys.hasError]: '0' });
+export function resultReply(result: Result | undefined, isPlain: boolean): Message {
+  const metadata = { ...result?.metadata, ...(!isPlain && { [ReplyKeys.hasError]: '0' }) };
+  return reply(result?.id ?? ulid(), result?.payload ?? Buffer.from('{}'), metadata);
 }
 
 /** The reply that carries a failure. Go decodes its payload too, and `null` fits any type. */
-export function errorReply(caller: Caller, error: Error): AddressedMessage {
-  return reply(caller, ulid(), Buffer.from('null'), {
+export function errorReply(error: Error, isPlain: boolean): Message {
+  const message = reasonOf(error);
+  if (isPlain) {
+    const body = JSON.stringify({ error: { code: plainCodeOf(error), message } });
+    return reply(ulid(), Buffer.from(body), {});
+  }
+  return reply(ulid(), Buffer.from('null'), {
     [ReplyKeys.hasError]: '1',
-    [ReplyKeys.error]: reasonOf(error),
+    [ReplyKeys.error]: message,
     ...(error instanceof RejectedError && {
       [ReplyKeys.rejection]: String(error.code).toWellFormed(),
     }),
@@ -80,8 +83,15 @@ export function errorIn({ metadata }: Message, name: string): Error | undefined 
   return new CommandFailedError(`"${name}" failed: ${reason}`);
 }
 
-function reply(caller: Caller, id: string, payload: Uint8Array, own: Metadata): AddressedMessage {
-  const metadata = Object.assign(emptyMetadata(), own);
-  metadata[ReplyKeys.operationId] = caller.operationId;
-  return { topic: caller.inbox, message: sealMessage(id, metadata, payload), options: TRANSIENT };
+/** The code of an error that the handler merely ran into means nothing to its caller. */
+function plainCodeOf(error: Error): string {
+  const isVerdict =
+    error instanceof RejectedError ||
+    error instanceof UnprocessableError ||
+    error instanceof HandlerTimeoutError;
+  return isVerdict ? String(error.code) : 'COMMAND_FAILED';
+}
+
+function reply(id: string, payload: Uint8Array, metadata: Metadata): Message {
+  return sealMessage(id, Object.assign(emptyMetadata(), metadata), payload);
 }

@@ -8,18 +8,16 @@ import { ConfigError } from '../core/errors.js';
 import type { Message } from '../core/message.js';
 import { is, overlay, refuse } from '../core/options.js';
 import type { Middleware } from '../core/router/handler.js';
-import type { Publisher } from '../core/transport.js';
-import { answerCommandErrors, answerQueryErrors } from '../request-reply/responder.js';
+import type { Responder } from '../request-reply/responder.js';
 import { isOverdue, isRequest } from '../request-reply/wire.js';
 import type { Connection } from './connection.js';
+import { attemptLimitOf } from './envelopes.js';
 import type { DefaultMiddleware, HandlerOptions, ServiceOptions } from './options.js';
+import { poisonTopicOf } from './poison-queue.js';
 
 const ATTEMPTS_WHILE_CALLER_WAITS = 3;
 
 const passThrough: Middleware = (next) => next;
-
-/** Error replies are outside every chain, so that replacing it leaves no caller without an answer. */
-const ANSWERS = { event: [], command: [answerCommandErrors], query: [answerQueryErrors] };
 
 /** The middleware of one handler, outermost first. */
 export function chainFor(
@@ -27,13 +25,16 @@ export function chainFor(
   service: ServiceOptions,
   handler: HandlerOptions,
   connection: Connection,
+  responder: Responder,
 ): Middleware[] {
   const duration = handler.timeout ?? service.timeout;
   const isKept = kind !== 'query';
   const defaults: DefaultMiddleware = {
     correlation: correlation(),
     logging: logging(),
-    poison: isKept ? poisonFor(service.name, connection) : passThrough,
+    poison: isKept
+      ? poison({ publisher: connection, topic: poisonTopicOf(service.name) })
+      : passThrough,
     retry: isKept ? retryFor(service, handler) : passThrough,
     timeout: duration === undefined ? passThrough : timeout(duration),
   };
@@ -49,7 +50,9 @@ export function chainFor(
     'Invalid middleware',
     unused.map((name) => `the ${name} option is set, but the chain leaves the default ${name} out`),
   );
-  return [...ANSWERS[kind], ...chain];
+  if (kind === 'event') return chain;
+  // Error replies are outside every chain, so that replacing it leaves no caller without an answer.
+  return [isKept ? responder.answerCommandErrors : responder.answerQueryErrors, ...chain];
 }
 
 function customised(
@@ -72,22 +75,6 @@ function retryFor(service: ServiceOptions, handler: HandlerOptions): Middleware 
 }
 
 function defaultAttempts(message: Message): number {
-  return isRequest(message) && !isOverdue(message) ? ATTEMPTS_WHILE_CALLER_WAITS : DEFAULT_ATTEMPTS;
-}
-
-function poisonFor(service: string, connection: Connection): Middleware {
-  const publisher: Publisher = {
-    check: (topic, message) => connection.check(topic, message),
-    async publish(topic, messages) {
-      // A broker without history keeps nothing for a topic that has no group.
-      if (!connection.transport?.capabilities.history) await connection.ensureGroup(topic, topic);
-      await connection.publish(topic, messages);
-    },
-  };
-  return poison({ publisher, topic: poisonTopicOf(service) });
-}
-
-/** A stored name. Where the topic needs a group to keep its messages, the group has this name too. */
-export function poisonTopicOf(service: string): string {
-  return `${service}.poison`;
+  if (isRequest(message) && !isOverdue(message)) return ATTEMPTS_WHILE_CALLER_WAITS;
+  return attemptLimitOf(message) ?? DEFAULT_ATTEMPTS;
 }

@@ -4,6 +4,7 @@ import type { Message } from '../core/message.js';
 import { ignore, within } from '../core/time.js';
 import type {
   Delivery,
+  ProvisionOptions,
   Publisher,
   PublishOptions,
   SubscribeOptions,
@@ -58,13 +59,15 @@ export class Connection implements Publisher, Subscriber {
     const key = `${topic}\n${group}`;
     let provisioned = this.#provisioned.get(key);
     if (!provisioned) {
-      provisioned = this.open().then((transport) =>
-        transport.provision(topic, { group, onDemand: true }),
-      );
+      provisioned = this.provision(topic, { group, onDemand: true });
       provisioned.catch(() => this.#provisioned.delete(key));
       this.#provisioned.set(key, provisioned);
     }
     return provisioned;
+  }
+
+  async provision(topic: string, options?: ProvisionOptions): Promise<void> {
+    await (await this.open()).provision(topic, options);
   }
 
   publish(

@@ -8,8 +8,10 @@ import { checkOptions } from '../core/options.js';
 import type { JobContext } from '../core/router/context.js';
 import type { AddressedMessage, HandlerContext } from '../core/router/handler.js';
 import { ignore } from '../core/time.js';
-import { type SendOptions, sendRules } from './options.js';
-import { checkKind, type Sender } from './sender.js';
+import { deadlineOf } from '../request-reply/wire.js';
+import { checkKind } from './kinds.js';
+import { type SendOptions, sendRules } from './send-options.js';
+import type { Sender } from './sender.js';
 
 /** What a service's handler knows besides its data. */
 export interface Context<Name extends string = string> extends HandlerContext {
@@ -17,6 +19,8 @@ export interface Context<Name extends string = string> extends HandlerContext {
   readonly name: Name;
   /** The message as it arrived. */
   readonly message: Message;
+  /** When the caller of a request gives up, by its own clock. */
+  readonly deadline: Date | undefined;
   /**
    * Validates an event or command now, and publishes it if the handler succeeds. Its id derives from
    * the handled message, so a redelivery yields duplicates that a receiver can recognise.
@@ -33,7 +37,7 @@ export class AttemptContext implements Context {
   readonly name: string;
   readonly message: Message;
   readonly attempt: number;
-  readonly #base: JobContext;
+  readonly base: JobContext;
   readonly #service: string;
   readonly #sender: Sender;
   readonly #emitted: { contract: Contract; output: Awaitable<AddressedMessage> }[] = [];
@@ -45,7 +49,7 @@ export class AttemptContext implements Context {
     name: string,
     message: Message,
   ) {
-    this.#base = base;
+    this.base = base;
     this.#service = service;
     this.#sender = sender;
     this.name = name;
@@ -54,27 +58,36 @@ export class AttemptContext implements Context {
   }
 
   get handler(): string {
-    return this.#base.handler;
+    return this.base.handler;
   }
 
   get topic(): string {
-    return this.#base.topic;
+    return this.base.topic;
+  }
+
+  get publishedTo(): string {
+    return this.base.publishedTo;
+  }
+
+  get deadline(): Date | undefined {
+    const deadline = new Date(deadlineOf(this.message));
+    return Number.isNaN(deadline.getTime()) ? undefined : deadline;
   }
 
   get group(): string | undefined {
-    return this.#base.group;
+    return this.base.group;
   }
 
   get signal(): AbortSignal {
-    return this.#base.signal;
+    return this.base.signal;
   }
 
   get logger(): Logger {
-    return this.#base.logger;
+    return this.base.logger;
   }
 
   get correlationId(): string {
-    return this.#base.correlationId;
+    return this.base.correlationId;
   }
 
   readonly emit = (contract: Contract, data: unknown, options: SendOptions = {}): void => {
@@ -88,12 +101,17 @@ export class AttemptContext implements Context {
     const { message, topic, group, handler } = this;
     const emitter = group ?? `${this.#service}.${handler}`;
     const id = options.id ?? derivedId(message.id, topic, emitter, this.#emitted.length);
-    const origin = { inherited: this.#base.job.inherited };
+    const origin = { inherited: this.base.job.inherited };
     const output = this.#sender.output(contract, data, { ...options, id }, origin);
     // An asynchronous schema reports through outputs(), which a failing handler never reaches.
     if (output instanceof Promise) output.catch(ignore);
     this.#emitted.push({ contract, output });
   };
+
+  /** For a handler that is about to be called again within the attempt. */
+  forgetOutputs(): void {
+    this.#emitted.length = 0;
+  }
 
   /** From here on an emit could only be lost, so it throws. */
   end(): void {

@@ -1,14 +1,21 @@
 import type { Contract } from '../contracts/contract.js';
 import { resolveLogger } from '../core/logger.js';
+import { checkOptions } from '../core/options.js';
 import { CLOSE_GRACE } from '../core/router/consumer.js';
 import { DEFAULT_SHUTDOWN_TIMEOUT, type Health, Router } from '../core/router/router.js';
 import { deferred } from '../core/time.js';
+import type { BatchHandler } from './batch.js';
 import { Connection } from './connection.js';
 import { Encoding } from './encoding.js';
+import { checkKind } from './kinds.js';
 import { checkServiceOptions, type ServiceOptions } from './options.js';
+import { poisonQueue } from './poison-queue.js';
 import { provision } from './provision.js';
 import { Registry } from './registry.js';
-import { checkKind, Sender } from './sender.js';
+import { Requests } from './requests.js';
+import { Scheduler } from './scheduler.js';
+import { type SendOptions, sendRules } from './send-options.js';
+import { Sender } from './sender.js';
 import type { Service } from './service.js';
 import { holdUntilSignal } from './signals.js';
 import { KnownNames, type UserHandler } from './typed-handler.js';
@@ -26,17 +33,42 @@ export function createService(options: ServiceOptions): Service {
   const { name, shutdownTimeout = DEFAULT_SHUTDOWN_TIMEOUT, publishMiddleware = [] } = options;
   const logger = resolveLogger(options.logger).child({ service: name });
   const connection = new Connection(options, logger);
-  const encoding = new Encoding(options.limits);
+  const encoding = new Encoding(options, connection);
   const sender = new Sender(connection, encoding, publishMiddleware);
   const router = new Router({ logger, shutdownTimeout });
-  const tools = { service: name, encoding, sender, names: new KnownNames() };
+  const requests = new Requests(options.replies, connection, sender, encoding);
+  const tools = {
+    service: name,
+    encoding,
+    sender,
+    replies: requests.backend,
+    names: new KnownNames(),
+  };
+  const scheduler = new Scheduler(tools, logger, shutdownTimeout);
   const registry = new Registry(options, router, connection, tools);
   const stopping = deferred();
   let stopped: Promise<void> | undefined;
 
   async function start(): Promise<void> {
-    await connection.open();
+    const { capabilities } = await connection.open();
+    await scheduler.check(capabilities);
     await router.start();
+    scheduler.start(capabilities);
+  }
+
+  function send(
+    call: 'publish()' | 'send()',
+    contract: Contract,
+    data: unknown,
+    given?: SendOptions,
+  ): Promise<void> {
+    try {
+      checkKind(call, contract);
+      if (given !== undefined) checkOptions(call, given, sendRules);
+    } catch (error) {
+      return Promise.reject(error);
+    }
+    return sender.send(contract, data, given ?? {});
   }
 
   function stop(): Promise<void> {
@@ -49,8 +81,8 @@ export function createService(options: ServiceOptions): Service {
   async function drain(): Promise<void> {
     const deadline = performance.now() + shutdownTimeout;
     const timeLeft = (): number => Math.max(deadline - performance.now(), CLOSE_GRACE);
-    await router.stop();
-    await sender.close(timeLeft());
+    await Promise.all([router.stop(), scheduler.stop()]);
+    await Promise.all([sender.close(timeLeft()), requests.requester.close(timeLeft())]);
     await connection.close(timeLeft());
   }
 
@@ -66,7 +98,7 @@ export function createService(options: ServiceOptions): Service {
 
   function health(): Health {
     const { status, handlers } = router.health();
-    const isDeaf = status === 'up' && sender.health()?.state === 'reconnecting';
+    const isDeaf = status === 'up' && requests.requester.health()?.state === 'reconnecting';
     return { status: isDeaf ? 'degraded' : status, handlers };
   }
 
@@ -77,14 +109,26 @@ export function createService(options: ServiceOptions): Service {
       for (const contract of contracts) checkKind('on()', contract);
       return registry.add(contracts, handler as UserHandler, handlerOptions);
     },
+    onBatch(events, handler, batchOptions) {
+      const contracts = [events].flat() as Contract[];
+      for (const contract of contracts) checkKind('onBatch()', contract);
+      return registry.addBatch(contracts, handler as BatchHandler, batchOptions);
+    },
+    schedule(contract, data, scheduleOptions) {
+      checkKind('schedule()', contract);
+      return scheduler.add(contract, data, scheduleOptions);
+    },
     handle(contract, handler, handlerOptions) {
       checkKind('handle()', contract);
       return registry.add([contract], handler as UserHandler, handlerOptions);
     },
-    publish: (event, data, sendOptions) => sender.send('publish()', event, data, sendOptions),
-    send: (command, data, sendOptions) => sender.send('send()', command, data, sendOptions),
-    request: sender.request.bind(sender) as Service['request'],
-    provision: (contracts = []) => provision(connection, name, registry.claims, contracts),
+    publish: (event, data, sendOptions) => send('publish()', event, data, sendOptions),
+    send: (command, data, sendOptions) => send('send()', command, data, sendOptions),
+    request: requests.one.bind(requests) as Service['request'],
+    requestMany: requests.many.bind(requests) as Service['requestMany'],
+    poison: poisonQueue(name, connection),
+    provision: (contracts = []) =>
+      provision(connection, name, registry.claims, scheduler.contracts, contracts),
     start,
     stop,
     run,

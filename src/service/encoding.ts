@@ -1,5 +1,5 @@
 import { POISON_HEADROOM } from '../../middleware/poison.js';
-import type { Codec, CodecContext, Encoded } from '../contracts/codec.js';
+import type { Codec, CodecContext, Encoded, Envelope } from '../contracts/codec.js';
 import type { Contract } from '../contracts/contract.js';
 import { type Awaitable, andThen } from '../core/awaitable.js';
 import { toError, ValidationError } from '../core/errors.js';
@@ -15,8 +15,10 @@ import {
   withMetadata,
 } from '../core/message.js';
 import type { Transport } from '../core/transport.js';
-import { ReplyKeys } from '../request-reply/wire.js';
-import type { Limits, SendOptions } from './options.js';
+import { forgetCaller } from '../request-reply/wire.js';
+import type { Connection } from './connection.js';
+import type { ServiceOptions } from './options.js';
+import type { SendOptions } from './send-options.js';
 
 const POISON_PADDING = { reason_poisoned: 'x'.repeat(POISON_HEADROOM) };
 
@@ -33,8 +35,13 @@ export class Encoding {
   readonly #payloadBytes: number;
   readonly #metadataBytes: number;
   readonly #maxDepth: number;
+  readonly #service: string;
+  readonly #transportName: () => Awaitable<string>;
 
-  constructor(limits: Limits = {}) {
+  constructor({ name, limits = {} }: ServiceOptions, connection: Connection) {
+    this.#service = name;
+    this.#transportName = () =>
+      andThen(connection.transport ?? connection.open(), ({ capabilities }) => capabilities.name);
     this.#payloadBytes = limits.payloadBytes ?? 16 * 2 ** 20;
     this.#metadataBytes = limits.metadataBytes ?? 64 * 2 ** 10;
     this.#maxDepth = limits.jsonDepth ?? 256;
@@ -49,11 +56,7 @@ export class Encoding {
     const id = messageId(options.id);
     const metadata = checkedMetadata(options.metadata);
     // Metadata forwarded from a request must not make another handler answer its caller.
-    if (metadata[ReplyKeys.operationId] !== undefined) {
-      delete metadata[ReplyKeys.operationId];
-      delete metadata[ReplyKeys.replyTo];
-      delete metadata[ReplyKeys.deadline];
-    }
+    forgetCaller(metadata);
     const context = this.#context(contract, id);
     const encoding = guard(contract, 'Invalid', () => contract.codec.encode(data, context));
     return andThen(encoding, (encoded) => {
@@ -72,6 +75,16 @@ export class Encoding {
     this.#checkLimits(contract, message.payload, message.metadata);
     const context = this.#context(contract, message.id);
     return guard(contract, 'Invalid', () => contract.codec.decode(message, context));
+  }
+
+  /** Nothing, for a message that cannot be read: decoding it says why. */
+  envelopeOf(contract: Contract, message: Message): Envelope | undefined {
+    try {
+      this.#checkLimits(contract, message.payload, message.metadata);
+      return contract.codec.envelopeOf?.(message, this.#context(contract, message.id));
+    } catch {
+      return undefined;
+    }
   }
 
   toReply(
@@ -95,7 +108,13 @@ export class Encoding {
   }
 
   #context({ wireName }: Contract, id: string): CodecContext {
-    return { name: wireName, id, maxDepth: this.#maxDepth };
+    return {
+      name: wireName,
+      id,
+      service: this.#service,
+      transport: this.#transportName,
+      maxDepth: this.#maxDepth,
+    };
   }
 
   #checkLimits({ name }: Contract, payload: Uint8Array, metadata: Metadata): void {

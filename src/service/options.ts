@@ -1,10 +1,11 @@
 import { delayProblems, type RetryOptions, retryRules } from '../../middleware/retry.js';
 import { LOG_LEVELS, type Logger, type LogLevel, loggerRule } from '../core/logger.js';
-import type { Metadata } from '../core/message.js';
 import { is, problemsIn, type Rules, refuse } from '../core/options.js';
 import type { Middleware, PublishMiddleware } from '../core/router/handler.js';
 import { subscribeRules } from '../core/subscribe-rules.js';
 import type { StartPosition, Transport } from '../core/transport.js';
+import type { ReplyBackend } from '../request-reply/backend.js';
+import type { ReplyHook } from '../request-reply/responder.js';
 import { urlProblems } from './connect.js';
 
 /** The most that a service sends or accepts. Past them a send is refused, and a receipt poisoned. */
@@ -56,8 +57,12 @@ export interface ServiceOptions {
     | readonly Middleware[]
     | ((defaults: DefaultMiddleware) => readonly Middleware[])
     | false;
-  /** Wraps everything that the service publishes, but for poison copies. */
+  /** Wraps what the service publishes, but for poison copies, requeues and replies that go another way. */
   readonly publishMiddleware?: readonly PublishMiddleware[];
+  /** How replies get back to their callers. Over the transport by default. */
+  readonly replies?: ReplyBackend;
+  /** Sees every outgoing reply, after the handler's own `onReply`. */
+  readonly onReply?: ReplyHook;
   readonly limits?: Limits;
 }
 
@@ -73,29 +78,26 @@ export interface HandlerOptions {
   readonly timeout?: number;
   /** Runs inside the service's middleware. */
   readonly middleware?: readonly Middleware[];
+  /** Sees each of its replies before it is sent. */
+  readonly onReply?: ReplyHook;
 }
 
 /** Options of `app.on`. */
-export interface EventHandlerOptions extends HandlerOptions {
+export interface EventHandlerOptions extends Omit<HandlerOptions, 'onReply'> {
   /** `<service>.<handler name>` by default. With `false`, every process gets every event while it runs. */
   readonly group?: string | false;
   /** Where a new group starts. The oldest message that the broker kept, by default. */
   readonly from?: StartPosition;
 }
 
-/** Options of `app.publish`, `app.send` and `ctx.emit`. */
-export interface SendOptions {
-  /** A new ULID by default; for `ctx.emit`, an id derived from the handled message. */
-  readonly id?: string;
-  readonly metadata?: Metadata;
-}
-
-/** Options of `app.request`. */
-export interface RequestOptions extends SendOptions {
-  /** How long to wait for the reply. 30 s by default. */
-  readonly timeout?: number;
-  /** Ends the wait with the signal's reason. A command that was sent is still handled. */
-  readonly signal?: AbortSignal;
+/** Options of `app.onBatch`. */
+export interface BatchOptions extends EventHandlerOptions {
+  /** The most messages in a batch. 100 by default. */
+  readonly size?: number;
+  /** How long a message waits for its batch to fill. 100 ms by default. */
+  readonly wait?: number;
+  /** How many batches run at once. 1 by default. */
+  readonly concurrency?: number;
 }
 
 /** What counts as a transport. */
@@ -117,15 +119,22 @@ const serviceRules: Rules<ServiceOptions> = {
   logger: loggerRule,
   middleware: is.either(chainRule, is.function, is.oneOf(false)),
   publishMiddleware: chainRule,
+  replies: is.withMethods('a backend with listen, accepts and send', 'listen', 'accepts', 'send'),
+  onReply: is.function,
   limits: is.options({ payloadBytes: is.count, metadataBytes: is.count, jsonDepth: is.count }),
 };
 
-/** The rules of {@link HandlerOptions} for a query. */
-export const queryHandlerRules: Rules<Omit<HandlerOptions, 'retry'>> = {
+const handlerRules = {
   name: is.name,
   concurrency: is.count,
   timeout: is.timeout,
   middleware: chainRule,
+};
+
+/** The rules of {@link HandlerOptions} for a query. */
+export const queryHandlerRules: Rules<Omit<HandlerOptions, 'retry'>> = {
+  ...handlerRules,
+  onReply: is.function,
 };
 
 /** The rules of {@link HandlerOptions} for a command. */
@@ -136,19 +145,17 @@ export const commandHandlerRules: Rules<HandlerOptions> = {
 
 /** The rules of {@link EventHandlerOptions}. */
 export const eventHandlerRules: Rules<EventHandlerOptions> = {
-  ...commandHandlerRules,
+  ...handlerRules,
+  retry: retryRule,
   group: is.either(is.name, is.oneOf(false)),
   from: subscribeRules.from,
 };
 
-/** The rules of {@link SendOptions}. The values are checked as the message is made. */
-export const sendRules: Rules<SendOptions> = { id: is.anything, metadata: is.anything };
-
-/** The rules of {@link RequestOptions}. */
-export const requestRules: Rules<RequestOptions> = {
-  ...sendRules,
-  timeout: is.timeout,
-  signal: is.withMethods('an AbortSignal', 'throwIfAborted', 'addEventListener'),
+/** The rules of {@link BatchOptions}. */
+export const batchRules: Rules<BatchOptions> = {
+  ...eventHandlerRules,
+  size: is.count,
+  wait: is.duration,
 };
 
 /** Refuses everything that is wrong with the options and the environment, in one error. */

@@ -1,20 +1,22 @@
 import type { Contract } from '../contracts/contract.js';
 import { refuse } from '../core/options.js';
-import { newInbox } from '../request-reply/wire.js';
-import { poisonTopicOf } from './chain.js';
+import { newInbox } from '../request-reply/pub-sub.js';
 import type { Connection } from './connection.js';
+import { checkKind } from './kinds.js';
+import { poisonTopicOf } from './poison-queue.js';
 import type { Claim } from './registry.js';
-import { checkKind } from './sender.js';
 
 /** Creates everything lasting that a service's handlers, and the contracts that it sends, need. */
 export async function provision(
   connection: Connection,
   service: string,
   claims: readonly Claim[],
-  sent: readonly Contract[],
+  scheduled: readonly Contract[],
+  named: readonly Contract[],
 ): Promise<void> {
-  refuse('Invalid provision()', Array.isArray(sent) ? [] : ['it takes an array of contracts']);
-  for (const contract of sent) checkKind('provision()', contract);
+  refuse('Invalid provision()', Array.isArray(named) ? [] : ['it takes an array of contracts']);
+  for (const contract of named) checkKind('provision()', contract);
+  const sent = [...scheduled, ...named];
   const transport = await connection.open();
 
   for (const { contracts, group, from } of claims) {
@@ -28,8 +30,7 @@ export async function provision(
   }
   const handled = claims.flatMap(({ contracts }) => contracts);
   if (handled.some(({ kind }) => kind !== 'query')) {
-    const topic = poisonTopicOf(service);
-    await transport.provision(topic, { group: transport.capabilities.history ? undefined : topic });
+    await transport.provision(poisonTopicOf(service), { keep: true });
   }
   if ([...handled, ...sent].some(({ kind }) => kind !== 'event')) {
     // Inboxes come and go, but on some brokers they share something that stays.

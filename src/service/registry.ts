@@ -3,12 +3,18 @@ import { ConfigError } from '../core/errors.js';
 import { is, problemsIn, refuse } from '../core/options.js';
 import type { Registration, Router } from '../core/router/router.js';
 import type { StartPosition } from '../core/transport.js';
+import { Responder } from '../request-reply/responder.js';
+import { Batcher, type BatchHandler } from './batch.js';
 import { chainFor } from './chain.js';
 import type { Connection } from './connection.js';
+import { withEnvelopes } from './envelopes.js';
 import {
+  type BatchOptions,
+  batchRules,
   commandHandlerRules,
   type EventHandlerOptions,
   eventHandlerRules,
+  type HandlerOptions,
   queryHandlerRules,
   type ServiceOptions,
 } from './options.js';
@@ -43,10 +49,27 @@ export class Registry {
     return [...this.#claims];
   }
 
+  /** Every message of a running or filling batch takes a concurrency slot of the router's. */
+  addBatch(
+    contracts: readonly Contract[],
+    handler: BatchHandler,
+    options: BatchOptions = {},
+  ): Registration {
+    const problems = problemsIn(options, batchRules);
+    if (!is.function.accepts(handler)) problems.push('the second argument must be a function');
+    refuse('Invalid onBatch()', problems);
+    const { size = 100, wait = 100, concurrency = 1, ...rest } = options;
+    if (wait >= (rest.timeout ?? this.#service.timeout ?? Number.POSITIVE_INFINITY)) {
+      refuse('Invalid onBatch()', ['wait must be shorter than timeout, which includes it']);
+    }
+    const { join } = new Batcher(handler, { size, wait, concurrency });
+    return this.add(contracts, join, { ...rest, concurrency: size * concurrency });
+  }
+
   add(
     contracts: readonly Contract[],
     handler: UserHandler,
-    options: EventHandlerOptions = {},
+    options: EventHandlerOptions & HandlerOptions = {},
   ): Registration {
     const [first] = contracts;
     if (!first) throw new ConfigError('Invalid on()', ['it needs at least one event']);
@@ -65,17 +88,19 @@ export class Registry {
     const claim = { name, contracts, group, from: options.from };
     refuse(subject, this.#conflicts(claim, first));
 
-    const typed = new TypedHandler(contracts, handler, this.#tools);
+    const hooks = [options.onReply, this.#service.onReply].filter((hook) => hook !== undefined);
+    const responder = new Responder(this.#tools.replies, hooks);
+    const typed = new TypedHandler(contracts, handler, this.#tools, responder);
     const { ready, stop } = this.#router.addHandler({
       name,
-      subscriber: this.#connection,
+      subscriber: withEnvelopes(this.#connection, contracts, this.#tools.encoding),
       publisher: this.#tools.sender,
       topic: contracts.map((contract) => contract.topic),
       group,
       from: options.from,
       transient: first.kind === 'query',
       concurrency: options.concurrency,
-      middleware: chainFor(first.kind, this.#service, options, this.#connection),
+      middleware: chainFor(first.kind, this.#service, options, this.#connection, responder),
       key: typed.key,
       handler: typed.handle,
     });

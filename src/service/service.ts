@@ -7,17 +7,18 @@ import type {
 } from '../contracts/contract.js';
 import type { Awaitable } from '../core/awaitable.js';
 import type { Health, Registration } from '../core/router/router.js';
+import type { BatchItem } from './batch.js';
 import type { Context } from './context.js';
-import type {
-  EventHandlerOptions,
-  HandlerOptions,
-  RequestOptions,
-  SendOptions,
-} from './options.js';
+import type { BatchOptions, EventHandlerOptions, HandlerOptions } from './options.js';
+import type { PoisonQueue } from './poison-queue.js';
+import type { RequestManyOptions, RequestOptions, SendOptions } from './send-options.js';
+import type { ScheduleOptions } from './ticks.js';
 
 /** Typed handlers and senders on one transport. Make one with `createService`. */
 export interface Service extends AsyncDisposable {
   readonly name: string;
+  /** Lists, requeues and discards the messages that this service has poisoned. It needs no `start()`. */
+  readonly poison: PoisonQueue;
 
   /**
    * Handles one or several events. Of all the processes of this service, one gets each event. On a
@@ -27,6 +28,16 @@ export interface Service extends AsyncDisposable {
     events: Event | readonly Event[],
     handler: (data: DataOf<Event>, ctx: Context<Event['name']>) => unknown,
     options?: EventHandlerOptions,
+  ): Registration;
+
+  /**
+   * Handles events many at a time. One bad message fails alone: by its item's `fail`, or because a
+   * batch that throws is tried again in halves. A batch holds at most one message of each key.
+   */
+  onBatch<Event extends EventContract>(
+    events: Event | readonly Event[],
+    handler: (batch: readonly BatchItem<DataOf<Event>, Event['name']>[]) => unknown,
+    options?: BatchOptions,
   ): Registration;
 
   /** Handles a command or a query. What the handler returns is the reply. */
@@ -59,6 +70,26 @@ export interface Service extends AsyncDisposable {
     data: NoInfer<Input>,
     options?: RequestOptions,
   ): Promise<Reply>;
+
+  /**
+   * Sends a query once the loop begins, and yields a reply from each service that handles it. It ends
+   * on `count`, at `timeout` or with a `break`.
+   */
+  requestMany<Input, Reply>(
+    contract: RequestContract<Input, unknown, unknown, Reply>,
+    data: NoInfer<Input>,
+    options?: RequestManyOptions,
+  ): AsyncIterable<Reply>;
+
+  /**
+   * Sends one message per tick while the service runs, however many replicas it has. Ticks that pass
+   * while none runs are not made up for. It needs `capabilities.deduplicates`.
+   */
+  schedule<Input>(
+    contract: EventContract<Input> | CommandContract<Input>,
+    data: NoInfer<Input> | ((tick: Date) => Awaitable<NoInfer<Input>>),
+    options: ScheduleOptions,
+  ): Registration;
 
   /**
    * Creates what the handlers and the poison topic need on the broker, ahead of a deploy, without

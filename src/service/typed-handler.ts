@@ -5,9 +5,11 @@ import type { Logger } from '../core/logger.js';
 import { Keys, type Message } from '../core/message.js';
 import { internalsOf } from '../core/router/context.js';
 import type { AddressedMessage, Handler } from '../core/router/handler.js';
+import type { Job } from '../core/router/job.js';
 import { ignore } from '../core/time.js';
-import { type Caller, callerOf, resultReply } from '../request-reply/wire.js';
-import { AttemptContext, type Context } from './context.js';
+import type { ReplyBackend } from '../request-reply/backend.js';
+import type { Responder } from '../request-reply/responder.js';
+import { AttemptContext } from './context.js';
 import { type Encoding, keyOf } from './encoding.js';
 import type { Sender } from './sender.js';
 
@@ -15,20 +17,25 @@ import type { Sender } from './sender.js';
 const MOST_NAMES = 10_000;
 
 /** A user's handler, without its types. */
-export type UserHandler = (data: unknown, ctx: Context) => unknown;
+export type UserHandler = (data: unknown, ctx: AttemptContext) => unknown;
 
 /** The wire names that a service handles or has warned about. */
 export class KnownNames {
-  readonly #names = new Set<string>();
+  readonly #handled = new Set<string>();
+  readonly #warned = new Set<string>();
 
   add({ wireName }: Contract): void {
-    this.#names.add(wireName);
+    this.#handled.add(wireName);
+  }
+
+  has(name: string): boolean {
+    return this.#handled.has(name);
   }
 
   warnOnce(name: string, expected: readonly Contract[], logger: Logger): void {
     const shown = name.slice(0, 255);
-    if (this.#names.has(shown) || this.#names.size >= MOST_NAMES) return;
-    this.#names.add(shown);
+    if (this.has(name) || this.#warned.has(shown) || this.#warned.size >= MOST_NAMES) return;
+    this.#warned.add(shown);
     logger.warn(
       { messageName: shown, expected: expected.map(({ wireName }) => wireName) },
       'Skipping messages with a name that this service does not handle; if it should, set wireName',
@@ -42,6 +49,7 @@ export interface Tools {
   readonly service: string;
   readonly encoding: Encoding;
   readonly sender: Sender;
+  readonly replies: ReplyBackend;
   readonly names: KnownNames;
 }
 
@@ -50,8 +58,15 @@ export class TypedHandler {
   readonly #contracts: readonly Contract[];
   readonly #handler: UserHandler;
   readonly #tools: Tools;
+  readonly #responder: Responder;
 
-  constructor(contracts: readonly Contract[], handler: UserHandler, tools: Tools) {
+  constructor(
+    contracts: readonly Contract[],
+    handler: UserHandler,
+    tools: Tools,
+    responder: Responder,
+  ) {
+    this.#responder = responder;
     this.#contracts = contracts;
     this.#handler = handler;
     this.#tools = tools;
@@ -59,9 +74,12 @@ export class TypedHandler {
 
   readonly handle: Handler = async (message, base) => {
     const { encoding, names } = this.#tools;
-    const contract = this.#contractOf(message, base.topic);
+    const { job } = internalsOf(base);
+    const name = message.metadata[Keys.name];
+    // A plain client of the broker calls a subject, and may use a header called name for anything.
+    const isCalled = job.delivery.respond !== undefined && !names.has(name ?? '');
+    const contract = this.#contractOf(isCalled ? undefined : name, base.topic);
     if (!contract) {
-      const name = message.metadata[Keys.name];
       if (name) return names.warnOnce(name, this.#contracts, base.logger);
       throw new UnprocessableError(
         'The message needs a name in its metadata: several contracts fit',
@@ -87,8 +105,9 @@ export class TypedHandler {
 
     const emitted = ctx.outputs();
     const outputs = emitted instanceof Promise ? await emitted : emitted;
-    const caller = contract.kind === 'event' ? undefined : callerOf(message);
-    if (caller) outputs.push(await this.#reply(contract as RequestContract, caller, result));
+    if (contract.kind !== 'event' && this.#responder.hasCaller(job)) {
+      outputs.push(await this.#reply(contract as RequestContract, job, result));
+    }
     return outputs.length > 0 ? outputs : undefined;
   };
 
@@ -96,7 +115,7 @@ export class TypedHandler {
   readonly key = (message: Message, topic: string): string | undefined => {
     const given = message.metadata[Keys.partitionKey];
     if (given) return given;
-    const contract = this.#contractOf(message, topic);
+    const contract = this.#contractOf(message.metadata[Keys.name], topic);
     if (!contract?.key) return undefined;
     let data: unknown;
     try {
@@ -110,26 +129,20 @@ export class TypedHandler {
     return undefined;
   };
 
-  #contractOf({ metadata }: Message, topic: string): Contract | undefined {
-    const name = metadata[Keys.name];
+  #contractOf(name: string | undefined, topic: string): Contract | undefined {
     if (name) return this.#contracts.find((each) => each.wireName === name && each.topic === topic);
     const candidates = this.#contracts.filter((each) => each.topic === topic);
     return candidates.length === 1 ? candidates[0] : undefined;
   }
 
   /** The handler has done its work, so a reply that is invalid must not make it run again. */
-  async #reply(
-    contract: RequestContract,
-    caller: Caller,
-    result: unknown,
-  ): Promise<AddressedMessage> {
-    if (!contract.reply) return resultReply(caller);
-    const id = ulid();
+  async #reply(contract: RequestContract, job: Job, result: unknown): Promise<AddressedMessage> {
     try {
-      const encoded = await this.#tools.encoding.toReply(contract, contract.reply, result, id);
-      const reply = resultReply(caller, id, encoded.payload, encoded.metadata);
-      this.#tools.sender.assertPublishable(reply);
-      return reply;
+      const id = ulid();
+      const encoded =
+        contract.reply &&
+        (await this.#tools.encoding.toReply(contract, contract.reply, result, id));
+      return await this.#responder.result(job, encoded && { ...encoded, id });
     } catch (error) {
       throw unprocessable(error);
     }

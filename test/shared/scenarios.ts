@@ -161,6 +161,8 @@ export function describeScenarios({ url, capabilities }) {
         _millrace_poison: '1',
         _millrace_group: `${app.name}.${Placed.name}`,
         _millrace_attempts: '3',
+        _millrace_entry: expect.stringMatching(/^\w{26}$/),
+        _millrace_poisoned_at: expect.stringMatching(/^\d{4}-.*Z$/),
       });
     });
 

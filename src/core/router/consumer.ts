@@ -2,7 +2,7 @@ import { toError, UnprocessableError } from '../errors.js';
 import type { Logger } from '../logger.js';
 import { Keys, type Message, sealMessage } from '../message.js';
 import { ignore, within } from '../time.js';
-import type { Delivery, Subscription, SubscriptionHealth } from '../transport.js';
+import type { Delivery, Publisher, Subscription, SubscriptionHealth } from '../transport.js';
 import { checkOrder, compose } from './chain.js';
 import { internalsOf } from './context.js';
 import { Dispatcher } from './dispatcher.js';
@@ -38,7 +38,8 @@ export class Consumer {
   readonly #config: HandlerConfig;
   readonly #topics: readonly string[];
   readonly #logger: Logger;
-  readonly #publish: Publish | undefined;
+  readonly #publishMiddleware: readonly PublishMiddleware[];
+  readonly #publishChains = new WeakMap<Publisher, Publish>();
   readonly #dispatcher: Dispatcher;
   readonly #subscriptions = new Map<string, Subscription>();
   #subscribing: Promise<unknown> = Promise.resolve();
@@ -51,7 +52,8 @@ export class Consumer {
     this.#config = config;
     this.#topics = [...new Set([config.topic].flat())];
     this.#logger = logger.child({ handler: name });
-    this.#publish = publisher && compose(publishMiddleware, publisher.publish.bind(publisher));
+    this.#publishMiddleware = publishMiddleware;
+    this.#publishWith(publisher);
     this.#dispatcher = new Dispatcher({
       handler: compose(chain, guarded(config.handler)),
       concurrency,
@@ -93,7 +95,7 @@ export class Consumer {
       group,
       logger: this.#logger.child({ topic }),
       publish: (outputs, inherited) =>
-        publishOutputs(outputs, inherited, this.#publish, publishTopic),
+        publishOutputs(outputs, inherited, this.#publishWith, publishTopic),
     };
     const onDelivery = (delivery: Delivery): void =>
       dispatcher.accept(route, delivery, this.#keyOf(delivery.message, route));
@@ -104,6 +106,17 @@ export class Consumer {
     this.#subscriptions.set(topic, subscription);
     if (dispatcher.prefetch !== prefetch) subscription.setPrefetch(dispatcher.prefetch);
   }
+
+  /** The publish middleware is composed once for each publisher. */
+  readonly #publishWith = (publisher = this.#config.publisher): Publish | undefined => {
+    if (!publisher) return undefined;
+    let publish = this.#publishChains.get(publisher);
+    if (!publish) {
+      publish = compose<Publish>(this.#publishMiddleware, publisher.publish.bind(publisher));
+      this.#publishChains.set(publisher, publish);
+    }
+    return publish;
+  };
 
   #keyOf(message: Message, route: Route): string | undefined {
     const { key } = this.#config;

@@ -26,6 +26,10 @@ export class JobContext implements HandlerContext {
     return this.job.route.topic;
   }
 
+  get publishedTo(): string {
+    return this.job.delivery.publishedTo ?? this.topic;
+  }
+
   get group(): string | undefined {
     return this.job.route.group;
   }

@@ -6,8 +6,10 @@ import type { Publisher, PublishOptions, StartPosition, Subscriber } from '../tr
 export interface HandlerContext {
   /** The handler's name. */
   readonly handler: string;
-  /** The topic that the message came from. */
+  /** The topic that the handler subscribes to. */
   readonly topic: string;
+  /** The topic that the message was published to. It differs from `topic` when that is a pattern. */
+  readonly publishedTo: string;
   readonly group: string | undefined;
   /** Counts from 1, across retries and processes. */
   readonly attempt: number;
@@ -23,6 +25,8 @@ export interface AddressedMessage {
   readonly topic: string;
   readonly message: Message;
   readonly options?: PublishOptions;
+  /** Takes it instead of the handler's publisher. */
+  readonly publisher?: Publisher;
 }
 
 /** What a handler gives back: messages to publish, in order, before the ack. Or nothing. */

@@ -77,6 +77,11 @@ export class Job {
     return this.#interruption ?? this.delivery.signal.reason;
   }
 
+  /** Whether it should start no new work, because the router is stopping. */
+  get isStopping(): boolean {
+    return this.#slots.draining && !this.#acked;
+  }
+
   /** Calls `next` and publishes what it returns, so that both fail as one attempt. */
   async run(next: Handler, message: Message, ctx: HandlerContext): Promise<void> {
     const context = internalsOf(ctx);
@@ -127,6 +132,13 @@ export class Job {
     if (!this.#acked) for (const wake of this.#sleepers ?? []) wake();
   }
 
+  /** Calls `wake` when a wait should end early: on a stop, or once the message is handed back. Gives its cancel. */
+  onWake(wake: () => void): () => void {
+    this.#sleepers ??= new Set();
+    const sleepers = this.#sleepers.add(wake);
+    return () => sleepers.delete(wake);
+  }
+
   ack(): Promise<void> {
     this.#acked = this.#acked || this.delivery.active;
     return this.delivery.ack();
@@ -161,23 +173,21 @@ export class Job {
 
   #leaveIfStopping(delay: number): void {
     if (this.interruption) throw this.interruption;
-    if (this.#slots.draining && !this.#acked) {
+    if (this.isStopping) {
       throw this.handBack(delay, new ClosedError('The router is stopping'));
     }
   }
 
   #sleep(delay: number): Promise<void> {
-    if (this.interruption || (this.#slots.draining && !this.#acked)) return Promise.resolve();
-    this.#sleepers ??= new Set();
-    const sleepers = this.#sleepers;
+    if (this.interruption || this.isStopping) return Promise.resolve();
     const lease = this.delivery.signal;
     return new Promise((resolve) => {
       const cancel = after(delay, wake);
-      sleepers.add(wake);
+      const stopWatching = this.onWake(wake);
       lease.addEventListener('abort', wake);
       function wake(): void {
         cancel();
-        sleepers.delete(wake);
+        stopWatching();
         lease.removeEventListener('abort', wake);
         resolve();
       }

@@ -1,5 +1,6 @@
 import { UnprocessableError } from '../errors.js';
 import { type Message, type Metadata, withMetadata } from '../message.js';
+import type { Publisher } from '../transport.js';
 import type { AddressedMessage, Outputs, Publish } from './handler.js';
 
 /**
@@ -9,7 +10,7 @@ import type { AddressedMessage, Outputs, Publish } from './handler.js';
 export async function publishOutputs(
   outputs: Outputs,
   inherited: Metadata | undefined,
-  publish: Publish | undefined,
+  publishWith: (publisher: Publisher | undefined) => Publish | undefined,
   publishTopic: string | undefined,
 ): Promise<void> {
   // An arrow function may return any value by accident; only a lone message is surely a mistake.
@@ -19,11 +20,12 @@ export async function publishOutputs(
   }
   const addressed = outputs.map((output) => address(output, publishTopic));
   let batch: Message[] = [];
-  for (const [at, { topic, message, options }] of addressed.entries()) {
+  for (const [at, { topic, message, options, publisher }] of addressed.entries()) {
+    const publish = publishWith(publisher);
     if (!publish) throw new UnprocessableError('A handler with outputs needs a publisher');
     batch.push(inherit(message, inherited));
     const next = addressed[at + 1];
-    if (next?.topic === topic && next.options === options) continue;
+    if (next?.topic === topic && next.options === options && next.publisher === publisher) continue;
     await publish(topic, batch, options);
     batch = [];
   }

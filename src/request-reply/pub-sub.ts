@@ -1,0 +1,43 @@
+import { ulid } from '../core/ids.js';
+import { checkOptions, is } from '../core/options.js';
+import type { Publisher, Subscriber } from '../core/transport.js';
+import type { ReplyBackend } from './backend.js';
+import { TRANSIENT } from './wire.js';
+
+const INBOX = /^millrace\.reply\.[0-9A-HJKMNP-TV-Z]{26}$/;
+/** Replies are settled on arrival, so this only bounds the size of one read. */
+const INBOX_PREFETCH = 1024;
+
+/** The topic for one requester's replies. */
+export function newInbox(): string {
+  return `millrace.reply.${ulid()}`;
+}
+
+/**
+ * Replies over a transport's temporary path, with an inbox per service. It is the default backend;
+ * give it another transport to take replies off the main one.
+ *
+ * @example
+ * createService({ name, transport: 'kafka://…', replies: pubSubReplies(await connect('nats://…')) });
+ */
+export function pubSubReplies(transport: Publisher & Subscriber): ReplyBackend {
+  const rule = is.required(is.withMethods('a transport', 'publish', 'subscribe'));
+  checkOptions('pubSubReplies()', { transport }, { transport: rule });
+  const address = newInbox();
+  return {
+    address,
+    listen: (onReply) =>
+      transport.subscribe(
+        address,
+        (delivery) => {
+          onReply(delivery.message);
+          void delivery.ack();
+        },
+        { transient: true, prefetch: INBOX_PREFETCH },
+      ),
+    // Only an inbox counts, so that no sender can aim a reply at another topic.
+    accepts: (topic) => INBOX.test(topic),
+    send: (topic, reply) => transport.publish(topic, [reply], TRANSIENT),
+    check: (topic, reply) => transport.check?.(topic, reply, TRANSIENT),
+  };
+}

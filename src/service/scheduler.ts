@@ -1,0 +1,165 @@
+import type { Contract } from '../contracts/contract.js';
+import { ClosedError, TransportError, toError } from '../core/errors.js';
+import { derivedId } from '../core/ids.js';
+import type { Logger } from '../core/logger.js';
+import { refuse } from '../core/options.js';
+import { UNIQUE_WINDOW } from '../core/publish-options.js';
+import type { Registration } from '../core/router/router.js';
+import { scope } from '../core/scope.js';
+import { backoff, type Deferred, deferred, ignore, sleep, within } from '../core/time.js';
+import type { Capabilities } from '../core/transport.js';
+import type { Encoding } from './encoding.js';
+import type { Sender } from './sender.js';
+import { type NextTick, type ScheduleOptions, ticksOf } from './ticks.js';
+
+/** A later tick is dropped: the broker may have forgotten another replica's. The rest is for clock skew. */
+const LATEST_TICK = UNIQUE_WINDOW / 2;
+/** The wall clock is read again this often, since it can be set while a timer runs. */
+const LONGEST_SLEEP = 30_000;
+
+interface Schedule {
+  readonly name: string;
+  readonly contract: Contract;
+  readonly data: unknown;
+  readonly next: NextTick;
+  readonly life: AbortController;
+  readonly ready: Deferred<void>;
+  running?: Promise<void>;
+}
+
+/** Every replica publishes every tick under one id, and the broker keeps the first. So none leads. */
+export class Scheduler {
+  readonly #service: string;
+  readonly #sender: Sender;
+  readonly #encoding: Encoding;
+  readonly #logger: Logger;
+  readonly #shutdownTimeout: number;
+  readonly #schedules = new Map<string, Schedule>();
+  /** Set once started. */
+  #capabilities: Capabilities | undefined;
+  #stopped = false;
+
+  constructor(
+    { service, sender, encoding }: { service: string; sender: Sender; encoding: Encoding },
+    logger: Logger,
+    shutdownTimeout: number,
+  ) {
+    this.#service = service;
+    this.#sender = sender;
+    this.#encoding = encoding;
+    this.#logger = logger;
+    this.#shutdownTimeout = shutdownTimeout;
+  }
+
+  get contracts(): Contract[] {
+    return Array.from(this.#schedules.values(), ({ contract }) => contract);
+  }
+
+  add(contract: Contract, data: unknown, options: ScheduleOptions): Registration {
+    if (this.#stopped) throw new ClosedError('The service has stopped');
+    const name = options?.name ?? contract.name;
+    const subject = `Invalid schedule "${name}"`;
+    const next = ticksOf(subject, options);
+    if (this.#schedules.has(name)) refuse(subject, ['another has this name: set the name option']);
+    const schedule = { name, contract, data, next, life: new AbortController(), ready: deferred() };
+    schedule.ready.promise.catch(ignore);
+    if (this.#capabilities) {
+      assertDeduplicates(name, this.#capabilities);
+      this.#prepare(schedule).then(
+        () => this.#launch(schedule),
+        (error) => {
+          schedule.ready.reject(error);
+          this.#logger.error({ err: toError(error), schedule: name }, 'Schedule did not start');
+        },
+      );
+    }
+    this.#schedules.set(name, schedule);
+    return { ready: schedule.ready.promise, stop: () => this.#remove(schedule) };
+  }
+
+  /** Refuses, before anything runs, the schedules that could never send. */
+  async check(capabilities: Capabilities): Promise<void> {
+    for (const schedule of this.#schedules.values()) {
+      assertDeduplicates(schedule.name, capabilities);
+      await this.#prepare(schedule);
+    }
+  }
+
+  start(capabilities: Capabilities): void {
+    this.#capabilities = capabilities;
+    for (const schedule of this.#schedules.values()) this.#launch(schedule);
+  }
+
+  async stop(): Promise<void> {
+    this.#stopped = true;
+    await Promise.all([...this.#schedules.values()].map((schedule) => this.#remove(schedule)));
+  }
+
+  async #prepare({ contract, data }: Schedule): Promise<void> {
+    if (typeof data !== 'function') {
+      await this.#encoding.toMessage(contract, data, {}, { inherited: undefined });
+    }
+    await this.#sender.prepare(contract);
+  }
+
+  #launch(schedule: Schedule): void {
+    // Each tick starts a conversation of its own, wherever the schedule was added.
+    schedule.running ??= scope.run({}, () => this.#run(schedule));
+    schedule.ready.resolve();
+  }
+
+  async #remove(schedule: Schedule): Promise<void> {
+    const { name, life, ready, running } = schedule;
+    life.abort();
+    ready.reject(new ClosedError(`Schedule "${name}" was stopped before it ran`));
+    if (this.#schedules.get(name) === schedule) this.#schedules.delete(name);
+    if (running) await within(this.#shutdownTimeout, running, ignore);
+  }
+
+  async #run(schedule: Schedule): Promise<void> {
+    const { signal } = schedule.life;
+    const logger = this.#logger.child({ schedule: schedule.name });
+    for (let tick = schedule.next(Date.now()); tick !== undefined && !signal.aborted; ) {
+      const left = tick - Date.now();
+      if (left > 0) {
+        await sleep(Math.min(left, LONGEST_SLEEP), signal);
+      } else if (-left > LATEST_TICK) {
+        logger.warn({ tick: new Date(tick) }, 'Skipping ticks that are more than a minute late');
+        tick = schedule.next(Date.now() - LATEST_TICK / 2);
+      } else {
+        const fields = { tick: new Date(tick) };
+        await this.#send(schedule, tick).catch((error) => {
+          logger.error({ ...fields, err: toError(error) }, 'This replica could not send a tick');
+        });
+        tick = schedule.next(tick);
+      }
+    }
+  }
+
+  async #send({ name, contract, data, life }: Schedule, tick: number): Promise<void> {
+    const id = derivedId('schedule', this.#service, name, tick);
+    const value = typeof data === 'function' ? await data(new Date(tick)) : data;
+    const ready = async (): Promise<boolean> => {
+      if (Date.now() - tick > LATEST_TICK) throw new Error('It is more than a minute late');
+      return true;
+    };
+    for (let failures = 1; ; failures++) {
+      try {
+        return await this.#sender.send(contract, value, { id }, { unique: true, ready });
+      } catch (error) {
+        const wait = backoff(failures, 100, 5000);
+        if (!(error instanceof TransportError) || Date.now() + wait - tick > LATEST_TICK)
+          throw error;
+        await sleep(wait, life.signal);
+        if (life.signal.aborted) throw error;
+      }
+    }
+  }
+}
+
+function assertDeduplicates(schedule: string, { name, deduplicates }: Capabilities): void {
+  if (deduplicates) return;
+  refuse(`Cannot run schedule "${schedule}"`, [
+    `${name} cannot ensure one message per tick: use a transport whose capabilities.deduplicates is true`,
+  ]);
+}

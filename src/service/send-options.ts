@@ -1,0 +1,50 @@
+import type { Metadata } from '../core/message.js';
+import { is, type Rules } from '../core/options.js';
+import { delayRules } from '../core/publish-options.js';
+
+/** Options of `app.publish`, `app.send` and `ctx.emit`. */
+export interface SendOptions {
+  /** A new ULID by default; for `ctx.emit`, an id derived from the handled message. */
+  readonly id?: string;
+  readonly metadata?: Metadata;
+  /** The broker keeps the message from every handler for this long, up to 30 days. */
+  readonly delay?: number;
+  /** Instead of `delay`: until this time. A time in the past is now. */
+  readonly at?: Date;
+}
+
+/** Options of `app.request`. */
+export interface RequestOptions extends Pick<SendOptions, 'id' | 'metadata'> {
+  /** How long to wait for the reply. 30 s by default. */
+  readonly timeout?: number;
+  /** Ends the wait with the signal's reason. A command that was sent is still handled. */
+  readonly signal?: AbortSignal;
+}
+
+/** Options of `app.requestMany`. Its `timeout` ends the replies without an error. */
+export interface RequestManyOptions extends RequestOptions {
+  /** End once this many services have answered, with a result or an error. */
+  readonly count?: number;
+  /** Gets each reply that is an error, and the others go on. Without it, the loop throws the first. */
+  readonly onError?: (error: Error) => unknown;
+}
+
+/** These values are checked as the message is made. */
+const messageRules = { id: is.anything, metadata: is.anything };
+
+/** The rules of {@link SendOptions}. */
+export const sendRules: Rules<SendOptions> = { ...messageRules, ...delayRules };
+
+/** The rules of {@link RequestOptions}. */
+export const requestRules: Rules<RequestOptions> = {
+  ...messageRules,
+  timeout: is.timeout,
+  signal: is.withMethods('an AbortSignal', 'throwIfAborted', 'addEventListener'),
+};
+
+/** The rules of {@link RequestManyOptions}. */
+export const requestManyRules: Rules<RequestManyOptions> = {
+  ...requestRules,
+  count: is.count,
+  onError: is.function,
+};
