@@ -8,7 +8,6 @@ import type { Feed, Position } from './feed.js';
 import { FIRST } from './ledger.js';
 import { subjectOf } from './names.js';
 import { type Arrival, PullSubscription } from './pull-subscription.js';
-import { decode } from './records.js';
 import { beginningOf, NANOS, type Start, startOf } from './topology.js';
 
 /** How long the server keeps the consumer of a subscriber that has died. */
@@ -53,7 +52,7 @@ export class BroadcastSubscription extends PullSubscription<Arrival> {
     if (position.sequence <= cursor.sequence) return;
     cursor.sequence = position.sequence;
     cursor.timestamp = position.timestamp;
-    const received = decode(this.services.settings.marshaler, msg, position);
+    const received = this.read(msg, position);
     this.waiting.push({ feed, received, standing: FIRST });
   }
 

@@ -45,6 +45,7 @@ export class Connection {
   #manager!: JetStreamManager;
   #lastExchange = 0;
   #maxPayload = 0;
+  #version = '';
   /** Why nothing can be sent now. */
   #outage: Error | undefined;
   #isOver = false;
@@ -64,6 +65,16 @@ export class Connection {
   get maxPayload(): number {
     this.#maxPayload = this.client.info?.max_payload ?? this.#maxPayload;
     return this.#maxPayload;
+  }
+
+  /** The server's version, by its last word. */
+  get version(): string {
+    this.#version = this.client.info?.version ?? this.#version;
+    return this.#version;
+  }
+
+  get isUp(): boolean {
+    return this.#outage === undefined;
   }
 
   /** Resolves once the server has answered, and has allowed an inbox. */
@@ -89,6 +100,7 @@ export class Connection {
     stop();
     if (refusal) throw refusal;
     this.#maxPayload = this.maxPayload;
+    this.#version = this.version;
   }
 
   newInbox(): string {

@@ -12,6 +12,7 @@ export const ApiCode = {
   streamNotFound: 10_059,
   subjectsOverlap: 10_065,
   consumerExists: 10_148,
+  duplicateInProcess: 10_158,
 } as const;
 
 /** For `catch`: these JetStream errors give `undefined`, and all else is thrown on. */
@@ -21,6 +22,11 @@ export function unless(...codes: number[]): (error: unknown) => undefined {
     if (code === undefined || !codes.includes(code)) throw error;
     return undefined;
   };
+}
+
+/** Whether the same call may well succeed a moment later. */
+export function isPassing(error: unknown): boolean {
+  return error instanceof TransportError && error.code !== 'BROKER_REFUSED';
 }
 
 /** A client's error as one of ours, with no credential in it. */

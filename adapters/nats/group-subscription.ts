@@ -8,8 +8,8 @@ import { backoff, ignore, sleep } from '../../src/core/time.js';
 import { ACK, type Ack, nak, PROGRESS, sendAcks } from './acks.js';
 import type { Feed, Position } from './feed.js';
 import { FIRST, type Ledger } from './ledger.js';
+import { isInternal } from './names.js';
 import { type Arrival, PullSubscription, type Services } from './pull-subscription.js';
-import { decode } from './records.js';
 import { beginningOf, NANOS } from './topology.js';
 import { trim, trimInterval } from './trim.js';
 
@@ -60,10 +60,12 @@ export class GroupSubscription extends PullSubscription<Receipt> {
       { ...this.request, group: this.#group },
       this.#since,
     );
-    if (this.request.mayCreate) {
+    this.#since ??= beginningOf(consumers);
+    const { topic, mayCreate } = this.request;
+    consumers.push(await topology.ensureDirect(topic, this.#group, mayCreate));
+    if (mayCreate) {
       consumers = await Promise.all(consumers.map((info) => topology.adoptLease(info)));
     }
-    this.#since ??= beginningOf(consumers);
     this.#keepLeases(Math.min(...consumers.map(leaseOf)));
     return consumers;
   }
@@ -78,7 +80,7 @@ export class GroupSubscription extends PullSubscription<Receipt> {
       Object.assign(inHand, { position, ackSubject });
       return;
     }
-    const received = decode(this.services.settings.marshaler, msg, position);
+    const received = this.read(msg, position);
     const standing = isRedelivery ? undefined : FIRST;
     const receipt: Receipt = { feed, received, standing, position, ackSubject, entry: undefined };
     this.waiting.push(receipt);
@@ -210,7 +212,9 @@ export class GroupSubscription extends PullSubscription<Receipt> {
       if (this.intake.aborted) return;
       if (this.health().state !== 'live') continue;
       try {
-        for (const stream of this.feeds.keys()) await trim(connection, stream, settings.retention);
+        for (const stream of this.feeds.keys()) {
+          if (!isInternal(stream)) await trim(connection, stream, settings.retention);
+        }
         hasWarned = false;
       } catch (error) {
         if (!hasWarned) this.warn(error, 'Could not trim the stream; it grows meanwhile');

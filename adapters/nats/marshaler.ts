@@ -34,18 +34,24 @@ const TOKEN = /^[\w!#$%&'*+.^`|~-]+$/;
 const ALTERED = /^\s|\s$|\p{Cc}/u;
 const SERVER_HEADER = /^nats-/i;
 
-const RULES: HeaderRules = {
+/** Whether a header is an order to the server, or a note from it. */
+export function isServerHeader(name: string): boolean {
+  return SERVER_HEADER.test(name);
+}
+
+/** What every NATS client carries unchanged. */
+export const HEADER_RULES: HeaderRules = {
   // Go's client takes an empty message with a `Status` for a signal from the server.
   fits: (name, value) =>
-    TOKEN.test(name) && !SERVER_HEADER.test(name) && name !== 'Status' && !ALTERED.test(value),
+    TOKEN.test(name) && !isServerHeader(name) && name !== 'Status' && !ALTERED.test(value),
 };
 
 /** Watermill's layout. It also reads plain NATS messages: every header may be missing. */
 export const watermillMarshaler: NatsMarshaler = {
-  marshal: (message) => ({ headers: toHeaders(message, RULES), data: message.payload }),
+  marshal: (message) => ({ headers: toHeaders(message, HEADER_RULES), data: message.payload }),
   unmarshal: (record) =>
     fromHeaders(
-      record.headers.filter(([name]) => !SERVER_HEADER.test(name)),
+      record.headers.filter(([name]) => !isServerHeader(name)),
       record.data,
       () => recordId(record),
     ),

@@ -11,6 +11,21 @@ const RESERVED = /^(?:\$(?:JS|JSC|NRG|SYS|MILLRACE)|_INBOX)\./;
 export const LEDGER_STREAM = 'MILLRACE_ATTEMPTS_V1';
 /** The start of each subject in {@link LEDGER_STREAM}. */
 export const LEDGER_PREFIX = '$MILLRACE.attempts.v1';
+/** The stream that keeps the messages for one group alone. */
+export const DIRECT_STREAM = 'MILLRACE_DIRECT_V1';
+/** The start of each subject in {@link DIRECT_STREAM}. A group's consumer name follows. */
+export const DIRECT_PREFIX = '$MILLRACE.direct.v1';
+/** The stream that keeps delayed messages. */
+export const DELAY_STREAM = 'MILLRACE_DELAYS_V1';
+/** The start of the subject of a message that waits. An id of its own follows. */
+export const WAITING_PREFIX = '$MILLRACE.delays.v1.waiting';
+/** The start of the subject of a message that is due. Its topic's subject follows. */
+export const DUE_PREFIX = '$MILLRACE.delays.v1.due';
+
+/** Whether the stream is one for the whole account, which keeps no topic. */
+export function isInternal(stream: string): boolean {
+  return stream === LEDGER_STREAM || stream === DIRECT_STREAM || stream === DELAY_STREAM;
+}
 
 /** A topic is its own subject, but for what no subject can hold: spaces and empty tokens. */
 export function subjectOf(topic: string): string {
@@ -18,6 +33,15 @@ export function subjectOf(topic: string): string {
   return topic
     .split('.')
     .map((token) => token.replace(/[ %]/g, encodeURIComponent) || '%')
+    .join('.');
+}
+
+/** The reverse of {@link subjectOf}. */
+export function topicOf(subject: string): string {
+  if (!subject.includes('%')) return subject;
+  return subject
+    .split('.')
+    .map((token) => (token === '%' ? '' : token.replace(/%2[05]/g, decodeURIComponent)))
     .join('.');
 }
 
@@ -40,6 +64,21 @@ export function streamNames(topic: string): readonly string[] {
 /** It holds the topic too, since a group may read several topics of one stream. */
 export function consumerName(topic: string, group: string): string {
   return brokerName([topic, group], RULES);
+}
+
+/** Where the messages for one group alone go. */
+export function directSubject(topic: string, group: string): string {
+  return `${DIRECT_PREFIX}.${consumerName(topic, group)}`;
+}
+
+/** The consumer in {@link DELAY_STREAM} that the subscribers of a topic share. */
+export function moverName(topic: string): string {
+  return brokerName([topic], RULES);
+}
+
+/** The consumer that holds the messages of a kept topic by never reading them. */
+export function keeperName(topic: string): string {
+  return hashedName(['millrace-keep', topic], RULES);
 }
 
 /** The queue group of transient subscribers. The server joins those of one name across subjects. */

@@ -7,8 +7,9 @@ import { Alarm } from './alarm.js';
 import type { Connection } from './connection.js';
 import { Feed, type Position } from './feed.js';
 import type { Standing } from './ledger.js';
-import { isWildcard } from './names.js';
+import { DIRECT_STREAM, isWildcard, subjectOf, topicOf } from './names.js';
 import type { Settings } from './options.js';
+import { decode } from './records.js';
 import type { Topology } from './topology.js';
 
 /** How often a wildcard looks for new streams. */
@@ -19,6 +20,8 @@ export interface Services {
   readonly connection: Connection;
   readonly topology: Topology;
   readonly settings: Settings;
+  /** Moves the topic's delayed messages to it as they fall due, until the signal aborts. */
+  moveDelayed(topic: string, signal: AbortSignal): void;
 }
 
 /** A message that has come from a feed. */
@@ -41,6 +44,7 @@ export abstract class PullSubscription<Receipt extends Arrival> extends BaseSubs
   /** Room that is kept for messages on their way back to the server, so that they come first. */
   protected reserved = 0;
   readonly #alarm: Alarm;
+  readonly #isPattern: boolean;
   #drained: Promise<unknown> | undefined;
   #isScheduled = false;
   #isPulling = false;
@@ -50,6 +54,7 @@ export abstract class PullSubscription<Receipt extends Arrival> extends BaseSubs
   constructor(request: SubscriptionRequest, services: Services) {
     super(request);
     this.services = services;
+    this.#isPattern = isWildcard(request.topic);
     this.#alarm = new Alarm(services.connection, this.intake, (subject) =>
       [...this.feeds.values()].some(({ pullSubject }) => pullSubject === subject),
     );
@@ -69,6 +74,11 @@ export abstract class PullSubscription<Receipt extends Arrival> extends BaseSubs
 
   /** Gives up what came from a consumer that is gone. */
   protected abstract abandon(feed: Feed): void;
+
+  override async open(): Promise<void> {
+    await super.open();
+    this.services.moveDelayed(this.request.topic, this.intake);
+  }
 
   override setPrefetch(prefetch: number): void {
     super.setPrefetch(prefetch);
@@ -91,7 +101,7 @@ export abstract class PullSubscription<Receipt extends Arrival> extends BaseSubs
     const silent = [...this.feeds.values()].filter(({ isSilent }) => isSilent);
     await Promise.all(silent.map((feed) => this.#probe(feed)));
     const { topic } = this.request;
-    if (!isWildcard(topic) || performance.now() - this.#discoveredAt < DISCOVERY_INTERVAL) return;
+    if (!this.#isPattern || performance.now() - this.#discoveredAt < DISCOVERY_INTERVAL) return;
     this.#discoveredAt = performance.now();
     const streams = await this.services.topology.findStreams(topic);
     if (streams.some((name) => !this.feeds.has(name))) this.#adopt(await this.attach(true), false);
@@ -110,6 +120,15 @@ export abstract class PullSubscription<Receipt extends Arrival> extends BaseSubs
   protected override dispose(): void {
     this.#alarm.close();
     for (const feed of this.feeds.values()) feed.close();
+  }
+
+  protected read(msg: Msg, position: Position): Received {
+    const { marshaler } = this.services.settings;
+    // A message for one group was published to the group's topic, even if that is a pattern.
+    const isDirect = position.stream === DIRECT_STREAM;
+    const subject = isDirect ? subjectOf(this.request.topic) : msg.subject;
+    const received = decode(marshaler, subject, msg, position);
+    return this.#isPattern && !isDirect ? { ...received, publishedTo: topicOf(subject) } : received;
   }
 
   /** Has the subscription repaired. */

@@ -13,13 +13,15 @@ export function surelyFits({ id, metadata, payload }: Message, maxPayload: numbe
   return bytes <= MOST_HEADER_BYTES && bytes + payload.length <= maxPayload;
 }
 
-/** Refuses a message that the server would, with its headers counted as they are sent. */
+/** Refuses a message that the server would, with its headers counted as they are sent, plus `headroom`. */
 export function assertFits(
   topic: string,
-  { headerBytes, data }: Encoded,
+  encoded: Encoded,
   maxPayload: number,
+  headroom = 0,
 ): void {
-  const size = headerBytes + data.length;
+  const headerBytes = encoded.headerBytes + headroom;
+  const size = headerBytes + encoded.data.length;
   if (size > maxPayload) throw tooLarge(`A message of ${size} bytes for "${topic}" is`, maxPayload);
   if (headerBytes > MOST_HEADER_BYTES) {
     throw tooLarge(`Headers of ${headerBytes} bytes for "${topic}" are`, MOST_HEADER_BYTES);

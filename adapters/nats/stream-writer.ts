@@ -7,6 +7,7 @@ import { ApiCode } from './errors.js';
 import { type Encoded, statusOf } from './records.js';
 
 const MOST_KNOWN_LANES = 10_000;
+const PASSING: readonly number[] = [ApiCode.unavailable, ApiCode.duplicateInProcess];
 
 /** A message on its way to a stream. */
 interface Write {
@@ -22,6 +23,7 @@ interface Write {
 interface Confirmation {
   readonly stream?: string;
   readonly seq?: number;
+  readonly duplicate?: boolean;
   readonly error?: { readonly code?: number; readonly err_code?: number; description?: string };
 }
 
@@ -49,11 +51,18 @@ export class StreamWriter {
     });
   }
 
-  /** Resolves once all are stored. A message that the stream refuses fails no other call. */
-  async store(lane: string, subject: string, messages: readonly Encoded[]): Promise<void> {
+  /**
+   * Resolves once all are stored. A message that the stream refuses fails no other call. A function
+   * as `subject` gives each message its own.
+   */
+  async store(
+    lane: string,
+    subject: string | (() => string),
+    messages: readonly Encoded[],
+  ): Promise<void> {
     const writes = messages.map(
       (message): Write => ({
-        subject,
+        subject: typeof subject === 'string' ? subject : subject(),
         message,
         isStored: false,
         isInDoubt: false,
@@ -63,10 +72,15 @@ export class StreamWriter {
     await this.#queue.pushAll(lane, writes, sizeOf);
     const refused = writes.find(({ isStored }) => !isStored);
     if (!refused) return;
-    const text = `NATS refused a message for ${JSON.stringify(subject)}: ${refused.refusal}`;
+    const text = `NATS refused a message for ${JSON.stringify(refused.subject)}: ${refused.refusal}`;
     throw writes.some(({ isStored, isInDoubt }) => isStored || isInDoubt)
       ? new TransportError('OUTCOME_UNKNOWN', `${text}. Part of the call may be stored`)
       : new TransportError('BROKER_REFUSED', text);
+  }
+
+  /** Has `ensureStream` run again before the lane's next write. */
+  recheck(lane: string): void {
+    this.#known.delete(lane);
   }
 
   close(): void {
@@ -155,11 +169,13 @@ function note(write: Write, answer: Msg): boolean {
   }
   const error = confirmation?.error;
   if (typeof error?.err_code === 'number') {
-    const isPassing = error.err_code === ApiCode.unavailable || error.code === 429;
+    const isPassing = PASSING.includes(error.err_code) || error.code === 429;
     if (!isPassing) write.refusal = error.description ?? `error ${error.err_code}`;
     return true;
   }
-  if (error || typeof confirmation?.stream !== 'string' || !confirmation.seq) return false;
+  if (error || typeof confirmation?.stream !== 'string') return false;
+  // A duplicate without a sequence is of a message that a cluster has yet to store.
+  if (!confirmation.seq) return confirmation.duplicate === true;
   write.isStored = true;
   return true;
 }

@@ -4,7 +4,9 @@ import {
   type ConsumerInfo,
   DeliverPolicy,
   DiscardPolicy,
+  RetentionPolicy,
   type StreamConfig,
+  type StreamInfo,
 } from '@nats-io/jetstream';
 import { notProvisioned } from '../../src/core/adapter/not-provisioned.js';
 import { ConfigError, TransportError } from '../../src/core/errors.js';
@@ -13,7 +15,17 @@ import { backoff, sleep } from '../../src/core/time.js';
 import type { StartPosition } from '../../src/core/transport.js';
 import type { Connection } from './connection.js';
 import { ApiCode, unless } from './errors.js';
-import { consumerName, LEDGER_PREFIX, LEDGER_STREAM, streamNames, subjectOf } from './names.js';
+import {
+  consumerName,
+  DIRECT_PREFIX,
+  DIRECT_STREAM,
+  directSubject,
+  isInternal,
+  LEDGER_PREFIX,
+  LEDGER_STREAM,
+  streamNames,
+  subjectOf,
+} from './names.js';
 import type { Settings } from './options.js';
 
 /** Nanoseconds in a millisecond. */
@@ -22,6 +34,23 @@ export const NANOS = 1_000_000;
 const MARK = { millrace: '1' };
 /** Well past the longest retry. Entries normally go with their message's ack. */
 const LEDGER_AGE = 90 * 86_400_000;
+
+/** The configuration of a stream for the whole account. */
+export type InternalStream = Partial<StreamConfig> & { readonly name: string };
+
+const LEDGER: InternalStream = {
+  name: LEDGER_STREAM,
+  subjects: [`${LEDGER_PREFIX}.>`],
+  max_msgs_per_subject: 1,
+  max_age: LEDGER_AGE * NANOS,
+  discard: DiscardPolicy.Old,
+};
+
+const DIRECT: InternalStream = {
+  name: DIRECT_STREAM,
+  subjects: [`${DIRECT_PREFIX}.>`],
+  retention: RetentionPolicy.Workqueue,
+};
 
 /** Where a consumer starts. */
 export type Start = Pick<ConsumerConfig, 'deliver_policy' | 'opt_start_seq' | 'opt_start_time'>;
@@ -54,11 +83,15 @@ export class Topology {
     const names = await this.#connection.manage((manager) =>
       all(manager.streams.names(subjectOf(topic))),
     );
-    return names.filter((name) => name !== LEDGER_STREAM);
+    return names.filter((name) => !isInternal(name));
   }
 
-  /** Like `findStreams`, but there is at least one. */
-  async ensureStreams(topic: string, mayCreate: boolean): Promise<string[]> {
+  /** Like `findStreams`, but there is at least one. `overrides` win over the user's `streamConfig`. */
+  async ensureStreams(
+    topic: string,
+    mayCreate: boolean,
+    overrides?: Partial<StreamConfig>,
+  ): Promise<string[]> {
     const found = await this.findStreams(topic);
     if (found.length > 0) return found;
     const subject = subjectOf(topic);
@@ -70,9 +103,9 @@ export class Topology {
         'none can be made for a subject that starts with a wildcard: provision a topic under it',
       ]);
     }
-    const { streamConfig } = this.#settings;
+    const streamConfig = { ...this.#settings.streamConfig, ...overrides };
     for (const name of names) {
-      const metadata = { ...streamConfig?.metadata, ...MARK };
+      const metadata = { ...streamConfig.metadata, ...MARK };
       if (await this.#addStream({ ...streamConfig, name, subjects: [subject], metadata })) {
         return [name];
       }
@@ -83,20 +116,18 @@ export class Topology {
     throw new TransportError('BROKER_UNREACHABLE', `The stream for ${quoted} is not ready`);
   }
 
-  async ensureLedger(mayCreate: boolean): Promise<void> {
-    const found = await this.#connection
-      .manage((manager) => manager.streams.info(LEDGER_STREAM))
-      .catch(unless(ApiCode.streamNotFound));
-    if (found) return;
-    if (!mayCreate) throw notProvisioned('nats', `stream "${LEDGER_STREAM}"`);
-    await this.#addStream({
-      name: LEDGER_STREAM,
-      subjects: [`${LEDGER_PREFIX}.>`],
-      max_msgs_per_subject: 1,
-      max_age: LEDGER_AGE * NANOS,
-      discard: DiscardPolicy.Old,
-      metadata: MARK,
-    });
+  describeStream(name: string): Promise<StreamInfo> {
+    return this.#connection.manage((manager) => manager.streams.info(name));
+  }
+
+  async ensureInternal(config: InternalStream, mayCreate: boolean): Promise<void> {
+    if (await this.describeStream(config.name).catch(unless(ApiCode.streamNotFound))) return;
+    if (!mayCreate) throw notProvisioned('nats', `stream "${config.name}"`);
+    await this.#addStream({ ...config, metadata: MARK });
+  }
+
+  ensureLedger(mayCreate: boolean): Promise<void> {
+    return this.ensureInternal(LEDGER, mayCreate);
   }
 
   findConsumer(stream: string, name: string): Promise<ConsumerInfo | undefined> {
@@ -132,14 +163,48 @@ export class Topology {
     const consumers = await Promise.all(
       streams.map((stream, at) => {
         if (found[at]) return found[at];
-        if (!mayCreate)
-          throw notProvisioned('nats', `consumer "${name}" of the stream "${stream}"`);
-        return this.#addConsumer(stream, { ...this.#groupConfig(name, topic), ...start });
+        if (!mayCreate) throw missingConsumer(stream, name);
+        return this.#addConsumer(stream, {
+          ...this.#consumerConfig(name, subjectOf(topic)),
+          ...start,
+        });
       }),
     );
     for (const info of consumers) assertUsable(info, subjectOf(topic));
     if (!mayCreate) await this.ensureLedger(false);
     return consumers;
+  }
+
+  /** The consumer of what is published to the group alone. */
+  async ensureDirect(topic: string, group: string, mayCreate: boolean): Promise<ConsumerInfo> {
+    const name = consumerName(topic, group);
+    const found = await this.findConsumer(DIRECT_STREAM, name);
+    if (found) return found;
+    await this.ensureInternal(DIRECT, mayCreate);
+    return this.ensureConsumer(DIRECT_STREAM, name, directSubject(topic, group), mayCreate);
+  }
+
+  /** A durable consumer of every message on a subject. */
+  async ensureConsumer(
+    stream: string,
+    name: string,
+    subject: string,
+    mayCreate: boolean,
+  ): Promise<ConsumerInfo> {
+    const found = await this.findConsumer(stream, name);
+    if (found) return found;
+    if (!mayCreate) throw missingConsumer(stream, name);
+    return this.#addConsumer(stream, {
+      ...this.#consumerConfig(name, subject),
+      ...startOf('oldest'),
+    });
+  }
+
+  /** Drops the messages on a subject. */
+  async purge(stream: string, filter: string): Promise<void> {
+    await this.#connection
+      .manage((manager) => manager.streams.purge(stream, { filter }))
+      .catch(unless(ApiCode.streamNotFound));
   }
 
   /** Gives a consumer of ours this transport's lease. A sender may have made it with another. */
@@ -165,7 +230,7 @@ export class Topology {
   ): Promise<void> {
     const { opt_start_seq: _sequence, opt_start_time: _time, ...kept } = config;
     if (to !== 'oldest') {
-      const stream = await this.#connection.manage((manager) => manager.streams.info(stream_name));
+      const stream = await this.describeStream(stream_name);
       if (stream.config.retention === 'workqueue') {
         refuse(`Cannot move the consumer "${name}"`, [
           'on a work queue it can only go to "oldest"',
@@ -181,10 +246,10 @@ export class Topology {
     return Math.ceil(this.#settings.lease) * NANOS;
   }
 
-  #groupConfig(name: string, topic: string): Partial<ConsumerConfig> {
+  #consumerConfig(name: string, subject: string): Partial<ConsumerConfig> {
     return {
       durable_name: name,
-      filter_subject: subjectOf(topic),
+      filter_subject: subject,
       ack_policy: AckPolicy.Explicit,
       ack_wait: this.#ackWait,
       max_deliver: -1,
@@ -230,6 +295,10 @@ export async function all<T>(listing: AsyncIterable<T>): Promise<T[]> {
   const items: T[] = [];
   for await (const item of listing) items.push(item);
   return items;
+}
+
+function missingConsumer(stream: string, name: string): Error {
+  return notProvisioned('nats', `consumer "${name}" of the stream "${stream}"`);
 }
 
 /** Refuses a consumer, made elsewhere, on which messages could be lost. */

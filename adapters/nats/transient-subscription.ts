@@ -3,9 +3,11 @@ import type { Loan, Outcome } from '../../src/core/adapter/delivery.js';
 import { BaseSubscription, type SubscriptionRequest } from '../../src/core/adapter/subscription.js';
 import { Alarm } from './alarm.js';
 import { CALL_MARK } from './connection.js';
-import { queueName, subjectOf } from './names.js';
+import { isWildcard, queueName, subjectOf, topicOf } from './names.js';
+import type { Publisher } from './publisher.js';
 import type { Services } from './pull-subscription.js';
 import { decode } from './records.js';
+import { canAnswer, replyContent } from './replies.js';
 
 /** Core NATS cannot be told to wait, so past these bounds the oldest waiting messages are dropped. */
 const MOST_WAITING = 65_536;
@@ -14,7 +16,9 @@ const MOST_WAITING_BYTES = 64 * 2 ** 20;
 /** A core NATS subscription on the topic's own subject. A group is a queue group. */
 export class TransientSubscription extends BaseSubscription<undefined> {
   readonly #services: Services;
+  readonly #publisher: Publisher;
   readonly #alarm: Alarm;
+  readonly #isPattern: boolean;
   /** Oldest first, with the size of each. */
   readonly #waiting = new Map<Msg, number>();
   #waitingBytes = 0;
@@ -22,9 +26,11 @@ export class TransientSubscription extends BaseSubscription<undefined> {
   #isScheduled = false;
   #warnedAt = Number.NEGATIVE_INFINITY;
 
-  constructor(request: SubscriptionRequest, services: Services) {
+  constructor(request: SubscriptionRequest, services: Services, publisher: Publisher) {
     super(request);
     this.#services = services;
+    this.#publisher = publisher;
+    this.#isPattern = isWildcard(request.topic);
     this.#alarm = new Alarm(services.connection, this.intake, () => false);
     this.intake.addEventListener('abort', () => {
       this.#subscription?.unsubscribe();
@@ -116,6 +122,15 @@ export class TransientSubscription extends BaseSubscription<undefined> {
   }
 
   #deliver(msg: Msg): void {
-    this.deliver(undefined, decode(this.#services.settings.marshaler, msg));
+    const { subject, reply: caller } = msg;
+    const { message, defect } = decode(this.#services.settings.marshaler, subject, msg);
+    this.deliver(undefined, {
+      message,
+      defect,
+      publishedTo: this.#isPattern ? topicOf(subject) : undefined,
+      respond: canAnswer(caller)
+        ? async (reply) => this.#publisher.answer(caller, replyContent(reply, msg))
+        : undefined,
+    });
   }
 }

@@ -1,82 +1,96 @@
 import type { BaseSubscription, SubscriptionRequest } from '../../src/core/adapter/subscription.js';
 import { BaseTransport, type GroupRequest } from '../../src/core/adapter/transport.js';
-import { WriteQueue } from '../../src/core/adapter/write-queue.js';
-import { ValidationError } from '../../src/core/errors.js';
 import type { Message } from '../../src/core/message.js';
-import type { PublishOptions, StartPosition, SubscribeOptions } from '../../src/core/transport.js';
+import { ignore, within } from '../../src/core/time.js';
+import type {
+  KeptMessage,
+  PublishOptions,
+  StartPosition,
+  SubscribeOptions,
+} from '../../src/core/transport.js';
 import { BroadcastSubscription } from './broadcast-subscription.js';
 import { CAPABILITIES } from './capabilities.js';
 import type { Connection } from './connection.js';
+import { Delays } from './delays.js';
 import { GroupSubscription } from './group-subscription.js';
+import { KeptTopics } from './kept.js';
 import { Ledger } from './ledger.js';
-import { watermillMarshaler } from './marshaler.js';
-import { publishProblem, subjectOf } from './names.js';
+import { Movers } from './mover.js';
+import { consumerName, DIRECT_STREAM, directSubject } from './names.js';
 import type { Settings } from './options.js';
+import { Publisher } from './publisher.js';
 import type { Services } from './pull-subscription.js';
-import { type Encoded, encode } from './records.js';
-import { assertFits, surelyFits } from './size.js';
-import { StreamWriter } from './stream-writer.js';
 import { Topology } from './topology.js';
 import { TransientSubscription } from './transient-subscription.js';
+
+/** How long closing waits for the moves under way. One that is cut short is made again later. */
+const MOVERS_TIME = 500;
 
 /** NATS: a stream per topic and a pull consumer per group, and core NATS for what is transient. */
 export class NatsTransport extends BaseTransport {
   readonly #services: Services;
-  readonly #writer: StreamWriter;
+  readonly #delays: Delays;
+  readonly #kept: KeptTopics;
+  readonly #publisher: Publisher;
+  readonly #movers: Movers;
   readonly #ledger: Ledger;
-  readonly #transients: WriteQueue<Encoded>;
 
   constructor(connection: Connection, settings: Settings) {
     super({ ...CAPABILITIES, maxMessageBytes: connection.maxPayload }, settings);
-    const { timeout } = settings;
+    const { logger, mayCreate } = this;
     const topology = new Topology(connection, settings);
-    this.#services = { connection, topology, settings };
-    this.#writer = new StreamWriter(connection, timeout, (topic) =>
-      topology.ensureStreams(topic, this.mayCreate),
-    );
-    this.#ledger = new Ledger(connection, timeout, () => topology.ensureLedger(this.mayCreate));
-    this.#transients = new WriteQueue({
-      timeout,
-      maxItems: 1000,
-      maxBytes: 4 * 2 ** 20,
-      write: (subject, messages, left) => sendTransient(connection, subject, messages, left),
-    });
+    const delays = new Delays(connection, topology, settings.timeout, mayCreate);
+    const kept = new KeptTopics(connection, topology, logger);
+    const publisher = new Publisher({ connection, topology, settings, delays, kept, mayCreate });
+    this.#delays = delays;
+    this.#kept = kept;
+    this.#publisher = publisher;
+    this.#movers = new Movers({ connection, delays, publisher, logger, mayCreate });
+    this.#ledger = new Ledger(connection, settings.timeout, () => topology.ensureLedger(mayCreate));
+    this.#services = {
+      connection,
+      topology,
+      settings,
+      moveDelayed: (topic, signal) => this.#movers.serve(topic, signal),
+    };
   }
 
   override check(topic: string, message: Message, options?: PublishOptions): void {
     super.check(topic, message, options);
-    const problem = publishProblem(topic);
-    if (problem) throw new ValidationError(`Cannot publish to "${topic}" on nats: ${problem}`);
-    const isPlain = this.#services.settings.marshaler === watermillMarshaler;
-    if (isPlain && surelyFits(message, this.capabilities.maxMessageBytes)) return;
-    this.#encode(topic, message, options?.transient ?? false);
+    this.#publisher.check(topic, message, options);
   }
 
   protected send(
     topic: string,
     messages: readonly Message[],
-    { transient = false }: PublishOptions,
+    options: PublishOptions,
   ): Promise<void> {
-    const encoded = messages.map((message) => this.#encode(topic, message, transient));
-    const subject = subjectOf(topic);
-    return transient
-      ? this.#transients.pushAll(subject, encoded, ({ data }) => data.length)
-      : this.#writer.store(topic, subject, encoded);
+    return this.#publisher.send(topic, messages, options);
   }
 
   protected createSubscription(request: SubscriptionRequest): BaseSubscription<unknown> {
-    if (request.transient) return new TransientSubscription(request, this.#services);
+    if (request.transient)
+      return new TransientSubscription(request, this.#services, this.#publisher);
     return request.group === undefined
       ? new BroadcastSubscription(request, this.#services)
       : new GroupSubscription(request, this.#services, this.#ledger);
   }
 
   protected async create(request: GroupRequest): Promise<void> {
-    const { topic, group, transient, mayCreate } = request;
+    const { topic, group, transient, keep, mayCreate } = request;
     const { topology } = this.#services;
     if (transient) return;
+    if (keep) return this.#kept.ensure(topic, mayCreate);
     if (group === undefined) await topology.ensureStreams(topic, mayCreate);
     else await topology.ensureGroup({ ...request, group });
+    // A sender that only checks needs no more than a place for its message.
+    if (!mayCreate) return;
+    if (group !== undefined) await topology.ensureDirect(topic, group, true);
+    if (this.#delays.areSupported) await this.#delays.ensureMover(topic, true);
+  }
+
+  protected read(topic: string): AsyncIterable<KeptMessage> {
+    return this.#kept.browse(topic, this.#services.settings.marshaler);
   }
 
   protected async reset(topic: string, group: string, to: StartPosition): Promise<boolean> {
@@ -86,7 +100,9 @@ export class NatsTransport extends BaseTransport {
       await topology.moveConsumer(consumer, to);
       await this.#ledger.forget(consumer.stream_name, consumer.name);
     }
-    return consumers.length > 0;
+    if (consumers.length === 0) return false;
+    await this.#dropDirect(topic, group);
+    return true;
   }
 
   protected async remove(topic: string, group: string): Promise<void> {
@@ -95,6 +111,8 @@ export class NatsTransport extends BaseTransport {
       await topology.deleteConsumer(stream_name, name);
       await this.#ledger.forget(stream_name, name);
     }
+    await topology.deleteConsumer(DIRECT_STREAM, consumerName(topic, group));
+    await this.#dropDirect(topic, group);
   }
 
   protected override groupRequest(
@@ -109,32 +127,17 @@ export class NatsTransport extends BaseTransport {
     return super.groupRequest(action, topic, options, problems);
   }
 
-  protected dispose(): Promise<void> {
-    this.#writer.close();
+  protected async dispose(): Promise<void> {
+    const { connection } = this.#services;
+    if (connection.isUp) await within(MOVERS_TIME, this.#movers.finished(), ignore);
+    this.#publisher.close();
+    this.#delays.close();
     this.#ledger.close();
-    this.#transients.close();
-    return this.#services.connection.close();
+    await connection.close();
   }
 
-  #encode(topic: string, message: Message, transient: boolean): Encoded {
-    const encoded = encode(this.#services.settings.marshaler.marshal(message, topic), transient);
-    assertFits(topic, encoded, this.capabilities.maxMessageBytes);
-    return encoded;
+  async #dropDirect(topic: string, group: string): Promise<void> {
+    await this.#services.topology.purge(DIRECT_STREAM, directSubject(topic, group));
+    await this.#ledger.forget(DIRECT_STREAM, consumerName(topic, group));
   }
-}
-
-/** Resolves once the server has read them all. */
-function sendTransient(
-  connection: Connection,
-  subject: string,
-  messages: readonly Encoded[],
-  timeout: number,
-): Promise<void> {
-  const send = async (): Promise<void> => {
-    for (const { data, headers } of messages) connection.client.publish(subject, data, { headers });
-    await connection.client.flush();
-    // A denial arrives before the flush's answer, but takes longer to come through the client.
-    await new Promise((resolve) => process.nextTick(resolve));
-  };
-  return connection.run(send, timeout, (denied) => denied === subject);
 }

@@ -1,5 +1,6 @@
-import type { ConsumerInfo, StoredMsg } from '@nats-io/jetstream';
+import type { ConsumerInfo } from '@nats-io/jetstream';
 import type { Connection } from './connection.js';
+import { nextMessage } from './stored.js';
 import { all, isOurs } from './topology.js';
 
 /** How often each member of a group trims. */
@@ -45,15 +46,4 @@ async function firstNeeded(connection: Connection, consumer: ConsumerInfo): Prom
   const done = (num_ack_pending === 0 ? delivered : ack_floor).stream_seq;
   const next = await nextMessage(connection, stream_name, done + 1, config.filter_subject || '>');
   return next?.seq ?? Number.POSITIVE_INFINITY;
-}
-
-/** The first message on the subject at or after the sequence. */
-async function nextMessage(
-  connection: Connection,
-  stream: string,
-  seq: number,
-  subject: string,
-): Promise<StoredMsg | null> {
-  const query = { seq, next_by_subj: subject };
-  return connection.manage((manager) => manager.streams.getMessage(stream, query));
 }
