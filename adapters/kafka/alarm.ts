@@ -10,6 +10,11 @@ export class Alarm {
     this.#wake?.();
   }
 
+  /** Ends a sleep that is under way, and no later one. */
+  wake(): void {
+    this.#wake?.();
+  }
+
   async sleep(longest = Number.POSITIVE_INFINITY): Promise<void> {
     if (!this.#hasRung) {
       let cancel: (() => void) | undefined;

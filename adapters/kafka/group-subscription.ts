@@ -2,26 +2,22 @@ import { DONE, type Loan, type Outcome } from '../../src/core/adapter/delivery.j
 import { after, ignore } from '../../src/core/time.js';
 import { Cursor } from './cursor.js';
 import type { Position, StoredRecord } from './driver/driver.js';
-import type { Group } from './groups.js';
-import { Member } from './member.js';
-import { type Destination, outgoing } from './producer.js';
+import type { Member } from './member.js';
+import { MemberSubscription } from './member-subscription.js';
+import { outgoing } from './producer.js';
 import { type Retry, readRetry, retryCopy } from './retries.js';
-import { KafkaSubscription, type Receipt } from './subscription.js';
+import type { Receipt } from './subscription.js';
+import type { Destination } from './topics.js';
 import { labelTest, transientPartitionOf } from './transient.js';
 
 /** How long a record that could not be copied to the retry topic waits for the next try. */
 const COPY_PAUSE = 2000;
 
 /** A member of a consumer group, which reads a topic and the group's retries. */
-export class GroupSubscription extends KafkaSubscription {
-  #group!: Group;
-  #member: Member | undefined;
+export class GroupSubscription extends MemberSubscription {
   #openedAt = new Date();
   /** How many partitions the shared topic has, for a transient group. */
   #shares = 1;
-  /** Records that are neither in hand nor done: their copies are not yet confirmed. */
-  readonly #moving = new Set<Receipt>();
-  readonly #copies = new Set<Promise<void>>();
   #warnedAt = Number.NEGATIVE_INFINITY;
   readonly #timers = new Set<() => void>();
   /** The next record of a retry partition and its time, so that it is read once while it waits. */
@@ -32,36 +28,15 @@ export class GroupSubscription extends KafkaSubscription {
     const { groups, topics } = this.shared;
     const name = request.group as string;
     if (request.transient) {
-      this.#group = await groups.ensureTransient(request, name);
-      this.#shares = await topics.countOf(this.#group.topic, Number.POSITIVE_INFINITY);
+      this.group = await groups.ensureTransient(request, name);
+      this.#shares = await topics.countOf(this.group.topic, Number.POSITIVE_INFINITY);
     } else {
       // A group that has vanished must not skip what was published since it first started.
-      const from = this.#member && request.from === 'latest' ? this.#openedAt : request.from;
-      this.#group = await groups.ensure({ ...request, from }, name);
+      const from = this.member && request.from === 'latest' ? this.#openedAt : request.from;
+      this.group = await groups.ensure({ ...request, from }, name);
     }
-    if (this.#member || this.intake.aborted) return;
-    this.#openedAt = new Date();
-    this.#member = new Member(this.shared, {
-      group: () => this.#group,
-      cursors: () => this.cursors,
-      busy: () => {
-        const receipts = [...this.held].map(({ receipt }) => receipt);
-        return new Set([...receipts, ...this.#moving].map(({ cursor }) => cursor));
-      },
-      isStopping: () => this.intake.aborted,
-      cursorAt: (start) => this.cursorAt(start),
-      setCursors: (cursors, why) => this.setCursors(cursors, why),
-      onHealthChange: () => this.checkHealth(),
-    });
-    await this.#member.joined;
-  }
-
-  protected override get room(): number {
-    return this.#member?.isSeated ? super.room - this.#moving.size : 0;
-  }
-
-  protected override get failure(): Error | undefined {
-    return this.#member?.failure ?? super.failure;
+    if (!this.member) this.#openedAt = new Date();
+    await this.join();
   }
 
   protected cursorAt({ metadata = '', ...start }: Position & { metadata?: string }): Cursor {
@@ -74,12 +49,12 @@ export class GroupSubscription extends KafkaSubscription {
     return new Cursor({ ...start, metadata }, { source, accepts });
   }
 
-  protected override holdsRetries(cursor: Cursor): boolean {
-    return cursor.topic === this.#group.retryTopic;
+  protected override isWaiting(cursor: Cursor): boolean {
+    return cursor.topic === this.group.retryTopic;
   }
 
   protected override offer(cursor: Cursor, stored: StoredRecord): boolean {
-    if (!this.holdsRetries(cursor)) return super.offer(cursor, stored);
+    if (!this.isWaiting(cursor)) return super.offer(cursor, stored);
     const retry =
       this.#heads.get(stored) ?? readRetry(stored, this.request.topic, cursor.partition);
     const now = Date.now();
@@ -98,7 +73,7 @@ export class GroupSubscription extends KafkaSubscription {
 
   protected settle(delivery: Loan<Receipt>, outcome: Outcome): Promise<void> {
     const { cursor, stored } = delivery.receipt;
-    const member = this.#member as Member;
+    const member = this.member as Member;
     this.schedule();
     member.nudge();
     if (outcome.kind === 'ack') cursor.finish(stored);
@@ -116,36 +91,27 @@ export class GroupSubscription extends KafkaSubscription {
   }
 
   protected override async leave(): Promise<void> {
-    if (!this.#member) return;
-    await Promise.allSettled([...this.#copies]);
-    await this.#member.leave();
+    if (!this.member) return;
+    await super.leave();
     // Kafka refuses while other members remain, and in the end expires a group that is left.
-    if (this.request.transient) await this.shared.driver.deleteGroup(this.#group.id).catch(ignore);
+    if (this.request.transient) await this.shared.driver.deleteGroup(this.group.id).catch(ignore);
   }
 
   protected override dispose(): void {
-    for (const cursor of this.cursors) cursor.isOwned = false;
+    super.dispose();
     for (const cancel of this.#timers) cancel();
-    this.#member?.close();
   }
 
   /** Copies a record to the retry topic, and only then counts it as done where it was. */
   async #move(receipt: Receipt, retry: Retry): Promise<void> {
-    const { cursor, stored } = receipt;
     const { record, partition } = retryCopy(receipt.record, retry);
     const copy = this.shared.producer.send(this.#retries(), [outgoing(record, () => partition)]);
-    this.#moving.add(receipt);
-    this.#copies.add(copy);
     try {
-      await copy;
+      await this.finishAfter(receipt, copy);
     } catch (error) {
       return this.#strand(receipt, retry, error);
-    } finally {
-      this.#copies.delete(copy);
     }
-    cursor.finish(stored);
-    this.#moved(receipt);
-    await this.#member?.commit();
+    await this.member?.commit();
   }
 
   /** The record stays open, so nothing is lost: it waits here until it is copied or due. */
@@ -155,22 +121,16 @@ export class GroupSubscription extends KafkaSubscription {
       this.#warnedAt = performance.now();
       this.warn(error, 'Cannot write to the retry topic; retries wait in this process for now');
     }
-    if (!cursor.isOwned) this.#moving.delete(receipt);
+    if (!cursor.isOwned) this.moving.delete(receipt);
     else {
       this.#later(Math.min(retry.due - Date.now(), COPY_PAUSE), () => {
         if (cursor.isOwned && retry.due > Date.now()) this.#move(receipt, retry).catch(ignore);
         else {
           cursor.putBack(stored, retry.attempt);
-          this.#moved(receipt);
+          this.moved(receipt);
         }
       });
     }
-    this.schedule();
-  }
-
-  #moved(receipt: Receipt): void {
-    this.#moving.delete(receipt);
-    this.#member?.nudge();
     this.schedule();
   }
 
@@ -178,7 +138,7 @@ export class GroupSubscription extends KafkaSubscription {
     const { topic, group, mayCreate } = this.request;
     const { topics } = this.shared;
     return {
-      lane: `retry ${this.#group.retryTopic}`,
+      lane: `retry ${this.group.retryTopic}`,
       resolve: () => topics.ensureRetries(topic, group as string, mayCreate),
     };
   }

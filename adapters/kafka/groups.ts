@@ -1,3 +1,4 @@
+import { noSuchGroup } from '../../src/core/adapter/not-provisioned.js';
 import type { GroupRequest } from '../../src/core/adapter/transport.js';
 import { ConfigError } from '../../src/core/errors.js';
 import { is } from '../../src/core/options.js';
@@ -6,7 +7,7 @@ import { type Driver, KafkaError, type Position } from './driver/driver.js';
 import { groupIdOf, retryTopicOf, transientGroupIdOf } from './names.js';
 import type { Settings } from './options.js';
 import { persist } from './persist.js';
-import type { Topics } from './topics.js';
+import type { Destination, Topics } from './topics.js';
 import { transientPartitionOf } from './transient.js';
 
 /** A group as Kafka knows it. */
@@ -15,8 +16,8 @@ export interface Group {
   readonly topic: string;
   /** A transient group has none. */
   readonly retryTopic: string | undefined;
-  /** Where the partitions of `topic` start if the group has never committed. */
-  starts(): Promise<Position[]>;
+  /** Where the partitions of `topic` that have no commit start. `isNew` says that none has one. */
+  starts(isNew: boolean): Promise<Position[]>;
 }
 
 /** Creates, moves and deletes groups, from outside. */
@@ -45,7 +46,7 @@ export class Groups {
       // Listing can take a while, in which another process may have started the group.
       if (await isNew()) await this.#driver.moveGroup(id, positions);
     });
-    return { id, topic: name, retryTopic, starts };
+    return { id, topic: name, retryTopic, starts: ifNew(starts) };
   }
 
   /**
@@ -64,7 +65,17 @@ export class Groups {
     };
     // With no member, what was sent meanwhile is passed over. With one, Kafka refuses the move.
     await this.#persist(async () => this.#driver.moveGroup(id, await starts()));
-    return { id, topic: name, retryTopic: undefined, starts };
+    return { id, topic: name, retryTopic: undefined, starts: ifNew(starts) };
+  }
+
+  /** The first partition of a group's retry topic takes the messages that are for it alone. */
+  destination(topic: string, group: string): Destination {
+    const name = retryTopicOf(topic, group);
+    const resolve = async (timeout?: number): Promise<string> => {
+      if (await this.#topics.exists(name, timeout)) return name;
+      throw noSuchGroup(topic, group);
+    };
+    return { lane: `group ${name}`, resolve };
   }
 
   async reset(topic: string, group: string, to: StartPosition): Promise<boolean> {
@@ -112,6 +123,10 @@ export class Groups {
   #persist<T>(call: () => Promise<T>): Promise<T> {
     return persist(this.#settings.timeout, call);
   }
+}
+
+function ifNew(starts: () => Promise<Position[]>): Group['starts'] {
+  return async (isNew) => (isNew ? starts() : []);
 }
 
 function inUse(id: string): KafkaError {

@@ -246,8 +246,7 @@ export class Member {
   async #cursorsFor(assigned: readonly TopicPartition[], isUnbroken: boolean): Promise<Cursor[]> {
     const group = this.#holder.group();
     const commits = await this.#shared.driver.committed(group.id);
-    const isNew = !commits.some(({ topic }) => topic === group.topic);
-    const starts = isNew ? await group.starts() : [];
+    const starts = await group.starts(!commits.some(({ topic }) => topic === group.topic));
     return assigned.map(({ topic, partition }) => {
       const isIt = (each: TopicPartition): boolean =>
         each.topic === topic && each.partition === partition;

@@ -5,9 +5,11 @@ import { brokerName, hashedName, type NameRules } from '../../src/core/adapter/n
 export const TRANSIENT_TOPIC = 'millrace.transient';
 
 const RETRY_PREFIX = 'millrace.retry.';
+const DELAY_PREFIX = 'millrace.delay.';
+const REMOVAL_PREFIX = 'millrace.removed.';
 const RULES: NameRules = { forbidden: /[^\w.-]/, maxLength: 249 };
 const SHORT: NameRules = { ...RULES, maxLength: 200 };
-const RESERVED = /^(\.\.?$|__|millrace[._](transient$|retry[._]))/;
+const RESERVED = /^(\.\.?$|__|millrace[._](transient$|(retry|delay|removed)[._]))/;
 
 /**
  * What a topic may be called, the usual name first. Kafka takes `.` and `_` for the same when it
@@ -31,4 +33,13 @@ export function transientGroupIdOf(topic: string, group: string): string {
 
 export function retryTopicOf(topic: string, group: string): string {
   return RETRY_PREFIX + hashedName([topic, group], SHORT);
+}
+
+/** The consumer group that moves its records has the same name. */
+export function delayTopicOf(topic: string): string {
+  return DELAY_PREFIX + hashedName([topic], SHORT);
+}
+
+export function removalTopicOf(topic: string): string {
+  return REMOVAL_PREFIX + hashedName([topic], SHORT);
 }

@@ -26,3 +26,6 @@ export const fnv1a: Partitioner = (key, count) => {
   for (const byte of key) hash = Math.imul(hash ^ byte, 0x01000193);
   return Math.abs(hash % count);
 };
+
+/** By the name that the `partitioner` option gives. */
+export const PARTITIONERS = { murmur2, fnv1a } as const;

@@ -3,8 +3,8 @@ import { TransportError, toError } from '../../src/core/errors.js';
 import { type Driver, isBecause, isPassing, type NewRecord } from './driver/driver.js';
 import { BATCH_HEADER, recordBytes } from './driver/write-batch.js';
 import type { Settings } from './options.js';
-import { fnv1a, murmur2, type Partitioner } from './partitioners.js';
-import { missing } from './topics.js';
+import { PARTITIONERS, type Partitioner } from './partitioners.js';
+import { type Destination, missing } from './topics.js';
 
 /** How long it takes to notice partitions that were added. */
 const METADATA_AGE = 30_000;
@@ -12,12 +12,9 @@ const METADATA_AGE = 30_000;
 const RUN = 16;
 const SOME_RECORD_IS_BAD = ['MESSAGE_TOO_LARGE', 'RECORD_LIST_TOO_LARGE', 'INVALID_RECORD'];
 
-/** Where records go. */
-export interface Destination {
-  /** Writes with one lane keep their order. */
-  readonly lane: string;
-  /** Gives Kafka's name for the topic, and creates it if it may. */
-  resolve(timeout: number): Promise<string>;
+/** Whether Kafka has refused a write for what a record is, rather than for where it goes. */
+export function isBadRecord(error: unknown): boolean {
+  return isBecause(error, ...SOME_RECORD_IS_BAD);
 }
 
 /** A record, and what has become of it. */
@@ -42,7 +39,7 @@ export class Producer {
 
   constructor(driver: Driver, { timeout, partitioner }: Settings) {
     this.#driver = driver;
-    this.#partitioner = { murmur2, fnv1a }[partitioner];
+    this.#partitioner = PARTITIONERS[partitioner];
     this.#queue = new WriteQueue({
       timeout,
       maxItems: 5000,
@@ -137,7 +134,7 @@ export class Producer {
     }
     for (const [partition, error] of errors) {
       const items = batches.get(partition) as Outgoing[];
-      if (!isBecause(error, ...SOME_RECORD_IS_BAD)) continue;
+      if (!isBadRecord(error)) continue;
       errors.delete(partition);
       if (items.length === 1) {
         (items[0] as Outgoing).outcome = error;

@@ -64,6 +64,10 @@ export class Reader {
     return [...this.#faults.values()].find(({ shown }) => shown)?.shown;
   }
 
+  failureOf(topic: string): Error | undefined {
+    return this.#faults.get(topic)?.shown;
+  }
+
   /** Call it when there may be room again. */
   nudge(): void {
     if (this.#isStarved && !this.#readership.isFull()) this.#alarm.ring();

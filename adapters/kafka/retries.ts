@@ -1,16 +1,10 @@
-// A log can only wait in order. So each partition of a group's retry topic stands for one length of
-// wait, and a record steps down through them until it is due. All of this is a stored format.
+// A record of a group's retry topic is a copy with one more header, which is a stored format.
 import { OWN_HEADER_PREFIX } from '../../src/core/adapter/headers.js';
 import { asBuffer } from '../../src/core/bytes.js';
 import type { NewRecord, StoredRecord } from './driver/driver.js';
+import { levelFor, wakeTime } from './ladder.js';
 import type { KafkaRecord } from './marshaler.js';
 
-/** How long a record stays in each partition. */
-export const WAITS: readonly number[] = [
-  0, 500, 2000, 8000, 32_000, 240_000, 1_800_000, 21_600_000,
-];
-/** What is left of a wait below this is spent in place, which holds others up by no more. */
-const SHORTEST = 500;
 const RETRY_HEADER = `${OWN_HEADER_PREFIX}retry`;
 const RETRY = /^1 (\d+) ([1-9]\d*) (\d+) (\d+) (-?\d+)$/;
 
@@ -25,16 +19,15 @@ export function retryCopy(
   { key, value, headers, partition, offset, timestamp }: KafkaRecord,
   { due, attempt }: Retry,
 ): { record: NewRecord; partition: number } {
-  const left = Math.max(0, due - Date.now());
   const numbers = [1, due, attempt, partition, offset, timestamp];
   const note = numbers.map((each) => Math.min(each, Number.MAX_SAFE_INTEGER)).join(' ');
   return {
     record: { key, value, headers: [...headers, [RETRY_HEADER, note]] },
-    partition: WAITS.findLastIndex((wait) => wait <= left),
+    partition: levelFor(due),
   };
 }
 
-/** What a record of the retry topic stands for. One that somebody else put there is due at once. */
+/** What a record of the retry topic stands for. One without the header is due at once, as a first attempt. */
 export function readRetry(
   stored: StoredRecord,
   topic: string,
@@ -56,6 +49,5 @@ export function readRetry(
     value: stored.value,
     headers,
   };
-  const stepAt = stored.timestamp + (WAITS[level] ?? 0);
-  return { record, due, attempt, wakeAt: due - stepAt < SHORTEST ? due : stepAt };
+  return { record, due, attempt, wakeAt: wakeTime(level, stored.timestamp, due) };
 }

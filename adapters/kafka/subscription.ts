@@ -1,6 +1,10 @@
 import type { Loan } from '../../src/core/adapter/delivery.js';
 import { readRecord } from '../../src/core/adapter/record.js';
-import { BaseSubscription, type SubscriptionRequest } from '../../src/core/adapter/subscription.js';
+import {
+  BaseSubscription,
+  CLOSE_TIMEOUT,
+  type SubscriptionRequest,
+} from '../../src/core/adapter/subscription.js';
 import { after } from '../../src/core/time.js';
 import { Alarm } from './alarm.js';
 import type { Cursor } from './cursor.js';
@@ -25,6 +29,9 @@ export interface Shared {
   readonly producer: Producer;
 }
 
+/** Ends something that runs beside a subscription, within `timeout`. */
+export type Release = (timeout: number) => Promise<void>;
+
 /** Where a delivery is in the log, and what the marshaler was given for it. */
 export interface Receipt {
   readonly cursor: Cursor;
@@ -38,19 +45,24 @@ export abstract class KafkaSubscription extends BaseSubscription<Receipt> {
   protected cursors: readonly Cursor[] = [];
   readonly #reader: Reader;
   readonly #trouble = new Alarm();
+  readonly #attend: (() => Release) | undefined;
+  #release: Release | undefined;
+  #closed: Promise<unknown> | undefined;
   #turn = 0;
   #isScheduled = false;
   #wake: { readonly at: number; cancel(): void } | undefined;
 
-  constructor(request: SubscriptionRequest, shared: Shared) {
+  /** `attend` starts what is to run for as long as the subscription does. */
+  constructor(request: SubscriptionRequest, shared: Shared, attend?: () => Release) {
     super(request);
+    this.#attend = attend;
     this.shared = shared;
     this.#reader = new Reader(shared.driver, {
       // Without a group's heartbeats, only a fetch that is overdue shows a silent broker.
       longPoll: request.group === undefined ? 5000 : 20_000,
       cursors: () => this.cursors,
-      isFull: () => exceeds(this.cursors.filter((cursor) => !this.holdsRetries(cursor))),
-      isSated: (cursor) => this.holdsRetries(cursor) && exceeds([cursor]),
+      isFull: () => exceeds(this.cursors.filter((cursor) => !this.isWaiting(cursor))),
+      isSated: (cursor) => this.isWaiting(cursor) && exceeds([cursor]),
       onRecords: () => this.schedule(),
       onHealthChange: () => this.checkHealth(),
       onGap: ({ source, position }, offset) => {
@@ -69,6 +81,16 @@ export abstract class KafkaSubscription extends BaseSubscription<Receipt> {
     });
   }
 
+  override async open(): Promise<void> {
+    await super.open();
+    if (!this.intake.aborted) this.#release = this.#attend?.();
+  }
+
+  override async close(timeout = CLOSE_TIMEOUT): Promise<void> {
+    this.#closed ??= Promise.all([super.close(timeout), this.#release?.(timeout)]);
+    await this.#closed;
+  }
+
   override setPrefetch(prefetch: number): void {
     super.setPrefetch(prefetch);
     this.schedule();
@@ -85,7 +107,7 @@ export abstract class KafkaSubscription extends BaseSubscription<Receipt> {
   protected abstract cursorAt(start: Position & { readonly metadata?: string }): Cursor;
 
   /** Whether the cursor's records wait for their time, and so must not stop the others being read. */
-  protected holdsRetries(_cursor: Cursor): boolean {
+  protected isWaiting(_cursor: Cursor): boolean {
     return false;
   }
 

@@ -5,7 +5,11 @@ import { type Metadata, metadataCall } from './metadata.js';
 
 const UNKNOWN_TOPIC = 3;
 
-type Leaders = readonly number[] | undefined;
+interface Description {
+  readonly leaders: readonly number[];
+  readonly id: string | undefined;
+  readonly askedAt: number;
+}
 
 /** Who the brokers are and what they lead, and the connections for calls that are answered at once. */
 export class Cluster {
@@ -13,10 +17,7 @@ export class Cluster {
   readonly #settings: LinkSettings;
   readonly #links = new Set<Link>();
   readonly #shared = this.newLinks();
-  readonly #topics = new Map<
-    string,
-    { leaders: readonly number[]; id?: string; askedAt: number }
-  >();
+  readonly #topics = new Map<string, Description>();
   #nodes = new Map<number, Address>();
   #controller = -1;
   /** The broker that answered last. */
@@ -80,10 +81,14 @@ export class Cluster {
     return address ? this.ask(address, call) : this.askAny(call);
   }
 
-  async leaders(topic: string, maxAge = 0, timeout = this.timeout): Promise<Leaders> {
+  async describe(
+    topic: string,
+    maxAge = 0,
+    timeout = this.timeout,
+  ): Promise<Description | undefined> {
     const askedAt = performance.now();
     const known = this.#topics.get(topic);
-    if (known && askedAt - known.askedAt < maxAge) return known.leaders;
+    if (known && askedAt - known.askedAt < maxAge) return known;
     this.#topics.delete(topic);
     const answer = await this.askAny<Metadata>(metadataCall(topic), timeout);
     if (answer.brokers.length > 0) {
@@ -97,8 +102,9 @@ export class Cluster {
     check(found.topicErrorCode, `describe the topic "${topic}"`);
     const leaders: number[] = [];
     for (const { partitionId, leader } of found.partitionMetadata) leaders[partitionId] = leader;
-    this.#topics.set(topic, { leaders, id: found.topicId, askedAt });
-    return leaders;
+    const description = { leaders, id: found.topicId, askedAt };
+    this.#topics.set(topic, description);
+    return description;
   }
 
   idOf(topic: string): string | undefined {

@@ -126,8 +126,14 @@ export interface Driver {
   leaders(topic: string, maxAge?: number, timeout?: number): Promise<readonly number[] | undefined>;
   /** The id that `leaders` last saw, if the cluster gives ids. A topic that is made again has another. */
   idOf(topic: string): string | undefined;
+  /** The id that the topic has now. */
+  identify(topic: string): Promise<string | undefined>;
+  /** Those of the topics that exist and may be seen, in one call. */
+  existing(topics: readonly string[]): Promise<string[]>;
   /** Succeeds too if the topic exists. */
   createTopic(topic: string, options: KafkaTopicOptions): Promise<void>;
+  /** Sets these settings, and leaves the others. */
+  configureTopic(topic: string, config: Readonly<Record<string, string | number>>): Promise<void>;
   deleteTopic(topic: string): Promise<void>;
   /** Writes a batch to each partition of one leader. Gives the errors by partition. */
   produce(

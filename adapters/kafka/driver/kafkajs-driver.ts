@@ -1,6 +1,7 @@
 import type { KafkaTopicOptions, Settings } from '../options.js';
 import { Cluster } from './cluster.js';
 import { Compression } from './compression.js';
+import { type Configured, configCall } from './configs.js';
 import {
   type Commit,
   type Driver,
@@ -12,6 +13,7 @@ import {
 import { check, errorFor } from './errors.js';
 import { Coordinator, checkCommitted, commitCall } from './groups.js';
 import type { Call, LinkSettings } from './link.js';
+import type { Metadata } from './metadata.js';
 import { fetchChannelOn, producerOn } from './records.js';
 
 const UNKNOWN_TOPIC = 3;
@@ -48,12 +50,34 @@ export class KafkajsDriver implements Driver {
     this.produce = producerOn(this.#cluster, this.#compression);
   }
 
-  leaders(topic: string, maxAge?: number, timeout?: number): ReturnType<Driver['leaders']> {
-    return this.#cluster.leaders(topic, maxAge, timeout);
+  async leaders(topic: string, maxAge?: number, timeout?: number): ReturnType<Driver['leaders']> {
+    return (await this.#cluster.describe(topic, maxAge, timeout))?.leaders;
   }
 
   idOf(topic: string): string | undefined {
     return this.#cluster.idOf(topic);
+  }
+
+  async identify(topic: string): Promise<string | undefined> {
+    const description = await this.#cluster.describe(topic);
+    if (!description) throw errorFor(UNKNOWN_TOPIC, `describe the topic "${topic}"`);
+    return description.id;
+  }
+
+  async existing(topics: readonly string[]): Promise<string[]> {
+    const call: Call = { api: 'Metadata', parameters: { topics, allowAutoTopicCreation: false } };
+    const { topicMetadata } = await this.#cluster.askAny<Metadata>(call);
+    return topicMetadata.filter((each) => each.topicErrorCode === 0).map(({ topic }) => topic);
+  }
+
+  async configureTopic(
+    topic: string,
+    config: Readonly<Record<string, string | number>>,
+  ): Promise<void> {
+    const { resources } = await this.#cluster.askController<Configured>(configCall(topic, config));
+    for (const { errorCode, errorMessage } of resources) {
+      check(errorCode, `change the settings of the topic "${topic}"`, errorMessage);
+    }
   }
 
   createTopic(topic: string, options: KafkaTopicOptions): Promise<void> {

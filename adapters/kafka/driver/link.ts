@@ -9,6 +9,7 @@ import { connectionError } from './errors.js';
 
 /** The version of each request. Kafka has had them all since 2.4. */
 const VERSIONS = {
+  AlterConfigs: 0,
   ApiVersions: 2,
   CreateTopics: 3,
   DeleteGroups: 1,
@@ -45,6 +46,8 @@ export interface LinkSettings extends Access {
 /** A request, with kafkajs's encoding and decoding unless it brings its own. */
 export interface Call {
   readonly api: keyof typeof VERSIONS;
+  /** The key of a request that kafkajs lacks, and that is answered just like `api`. */
+  readonly apiKey?: number;
   readonly parameters?: object;
   encode?(): Promise<unknown>;
   decode?(payload: Buffer): unknown;
@@ -152,7 +155,8 @@ export class Link {
     const { api, parameters = {}, newer } = call;
     const definition = protocol.requests[api] as (typeof protocol.requests)[string];
     const { request, response } = definition.protocol({ version: VERSIONS[api] })(parameters);
-    const { minVersion = 0, maxVersion = -1 } = versions?.[request.apiKey] ?? {};
+    const { apiKey = request.apiKey } = call;
+    const { minVersion = 0, maxVersion = -1 } = versions?.[apiKey] ?? {};
     const { version, encode, decode } =
       newer && newer.version <= maxVersion ? newer : { ...call, version: VERSIONS[api] };
     if (versions && (version < minVersion || version > maxVersion)) {
@@ -163,7 +167,7 @@ export class Link {
       );
     }
     return this.#connection.send({
-      request: encode ? { ...request, apiVersion: version, encode } : request,
+      request: encode ? { ...request, apiKey, apiVersion: version, encode } : request,
       response: { decode: decode ?? response.decode, parse: (answer: unknown) => answer },
     }) as Promise<Answer>;
   }

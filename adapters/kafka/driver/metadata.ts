@@ -8,6 +8,7 @@ export interface Metadata {
   brokers: (Address & { nodeId: number })[];
   controllerId: number;
   topicMetadata: {
+    topic: string;
     topicErrorCode: number;
     topicId?: string;
     partitionMetadata: { partitionId: number; leader: number }[];
