@@ -49,16 +49,16 @@ export class Attendant {
   async #run(): Promise<void> {
     const { signal } = this.#life;
     let failures = 0;
-    let logged: string | undefined;
+    let warnedAt = Number.NEGATIVE_INFINITY;
     while (!signal.aborted) {
       try {
         await this.#attend();
-        [failures, logged] = [0, undefined];
+        failures = 0;
       } catch (thrown) {
         if (signal.aborted) return;
         const err = toError(thrown);
-        if ((++failures > GRACE || !isPassing(err)) && err.message !== logged) {
-          logged = err.message;
+        if ((++failures > GRACE || !isPassing(err)) && performance.now() - warnedAt > 60_000) {
+          warnedAt = performance.now();
           this.#request.logger.warn({ err }, 'Cannot move delayed messages; trying again');
         }
         // Its partitions go to the other members, which may be allowed what this one is not.

@@ -4,20 +4,22 @@ import { makeCertificates } from '../../../scripts/brokers/certificates.js';
 import { kafka, startKafka } from '../../../scripts/brokers/kafka.js';
 import { describeInstalled, useServer } from '../../support/brokers.js';
 import { describeConnecting, PASSWORD } from './connecting.js';
+import { describeDelays } from './delays.js';
 import { describeGroups } from './groups.js';
 import { describeHealing } from './healing.js';
+import { describeKeeping } from './keeping.js';
 import { describeRecords } from './records.js';
 
 const LOGIN = 'org.apache.kafka.common.security';
 
-/** Plain for anyone, TLS for a client certificate, and SASL for `admin` and for `app`, who has no rights. */
+/** Plain for anyone, TLS for a client certificate, and SASL for `admin`, and for `app` and `reader`, who have no rights. */
 async function startSecured(dir) {
   const { ca, caFile, certFile, keyFile } = makeCertificates(dir);
   const [cert, key] = [certFile, keyFile].map((file) => readFileSync(file, 'utf8'));
   writeFileSync(join(dir, 'keystore.pem'), key + cert);
   const jaas = (mechanism, listener = 'sasl_ssl') =>
     `listener.name.${listener}.${mechanism}.sasl.jaas.config`;
-  const users = `user_admin="${PASSWORD}" user_app="${PASSWORD}"`;
+  const users = `user_admin="${PASSWORD}" user_app="${PASSWORD}" user_reader="${PASSWORD}"`;
   const broker = await startKafka(dir, {
     listeners: ['SSL', 'SASL_SSL', 'SASL_PLAINTEXT'],
     format: [256, 512].map(
@@ -49,5 +51,7 @@ describeInstalled(kafka, 'kafka', () => {
   describeConnecting(broker);
   describeRecords(broker);
   describeGroups(broker);
+  describeKeeping(broker);
+  describeDelays(broker);
   describeHealing(broker);
 });

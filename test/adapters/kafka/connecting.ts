@@ -1,15 +1,14 @@
 import { inspect } from 'node:util';
-import kafkajs from 'kafkajs';
 import { createMessage, query } from 'millrace';
 import { describe, expect, test } from 'vitest';
 import { z } from 'zod';
 import { freePort } from '../../../scripts/brokers/server.js';
 import { recordingLogger, testService, unique, until } from '../../support/helpers.js';
 import {
-  adminOf,
   clientOf,
   expectRoundTrip,
   failureOf,
+  grant,
   hold,
   messages,
   open,
@@ -116,22 +115,18 @@ export function describeConnecting(broker) {
       expect(refusal.code).toBe('BROKER_REFUSED');
       expect(refusal.message).toMatch(new RegExp(`"${topic}".*grant the permissions`));
 
-      const { AclResourceTypes: On, AclOperationTypes: To, ResourcePatternTypes: By } = kafkajs;
-      const allow = (resourceType, resourceName, resourcePatternType, ...operations) =>
-        operations.map((operation) => ({
-          ...{ resourceType, resourceName, resourcePatternType, operation },
-          ...{ principal: 'User:app', host: '*', permissionType: kafkajs.AclPermissionTypes.ALLOW },
-        }));
-      await (await adminOf(broker.url)).createAcls({
-        acl: [
-          ...allow(On.GROUP, `${topic}_g`, By.LITERAL, To.READ),
-          ...allow(On.GROUP, 'millrace.transient.', By.PREFIXED, To.READ),
-          ...allow(On.TOPIC, 'millrace.', By.PREFIXED, To.READ, To.WRITE),
-          ...allow(On.TOPIC, topic, By.LITERAL, To.READ, To.WRITE),
-        ],
-      });
+      await grant(broker.url, 'app', [
+        ['GROUP', `${topic}_g`, 'READ'],
+        ['GROUP', 'millrace.transient.*', 'READ'],
+        ['GROUP', 'millrace.delay.*', 'READ'],
+        ['TOPIC', 'millrace.*', 'READ', 'WRITE'],
+        ['TOPIC', topic, 'READ', 'WRITE'],
+      ]);
       await until(async () => !(await failureOf(transport.provision(topic, { onDemand: true }))));
       await expectRoundTrip(transport, topic);
+      await transport.publish(topic, messages('later'), { delay: 1 });
+      const { deliveries } = await hold(transport, topic);
+      await until(() => deliveries.length === 1);
       const app = testService({ transport });
       app.handle(Negate, (number) => -number);
       await app.start();

@@ -59,6 +59,35 @@ export async function committed(admin, topic, groupId = `${topic}_g`) {
   return Number(partitions.find(({ partition }) => partition === 0).offset);
 }
 
+export const delayTopicOf = async (admin, topic) =>
+  (await admin.listTopics()).find((name) => name.startsWith(`millrace.delay.${topic}--`));
+
+/** Each right is a kind of resource, its name or a prefix and `*`, and operations. */
+export async function grant(url, user, rights) {
+  const acl = rights.flatMap(([kind, name, ...operations]) =>
+    operations.map((operation) => ({
+      resourceType: kafkajs.AclResourceTypes[kind],
+      resourceName: name.replace('*', ''),
+      resourcePatternType:
+        kafkajs.ResourcePatternTypes[name.endsWith('*') ? 'PREFIXED' : 'LITERAL'],
+      operation: kafkajs.AclOperationTypes[operation],
+      principal: `User:${user}`,
+      host: '*',
+      permissionType: kafkajs.AclPermissionTypes.ALLOW,
+    })),
+  );
+  await (await adminOf(url)).createAcls({ acl });
+}
+
+/** One setting of a topic. */
+export async function settingOf(admin, name, setting) {
+  const type = kafkajs.ConfigResourceTypes.TOPIC;
+  const { resources } = await admin.describeConfigs({
+    resources: [{ type, name, configNames: [setting] }],
+  });
+  return resources[0].configEntries[0].configValue;
+}
+
 export const retryTopicOf = async (admin, topic) =>
   (await admin.listTopics()).find((name) => name.startsWith(`millrace.retry.${topic}_`));
 
