@@ -1,5 +1,6 @@
 // Compiled against the packed package. Each @ts-expect-error fails the build if its line compiles.
 import { bytes, command, createService, event, json, query, text } from 'millrace';
+import { cloudEvent } from 'millrace/cloudevents';
 import { proto } from 'millrace/protobuf';
 import type { Type } from 'protobufjs';
 import { z } from 'zod';
@@ -30,6 +31,24 @@ await app.publish(Dated, '2026-01-01T00:00:00Z');
 exactly<string>()(await app.request(Charge, { cents: 1 }), 1);
 exactly<number>()(await app.request(Lookup, { id: 'a' }), 1);
 
+const Wrapped = event('wrapped', cloudEvent(z.object({ id: z.string() })));
+app.on(Wrapped, ({ data }) => exactly<{ id: string }>()(data, 1));
+await app.publish(Wrapped, { data: { id: 'a' }, subject: 'a', tenant: 'acme' });
+app.onBatch(Dated, (batch) =>
+  exactly<number[]>()(
+    batch.map(({ data }) => data),
+    1,
+  ),
+);
+app.schedule(Placed, (tick) => ({ id: tick.toISOString() }), { every: 1000 });
+for await (const reply of app.requestMany(Lookup, { id: 'a' })) exactly<number>()(reply, 1);
+
+// @ts-expect-error Wrong data in a CloudEvent.
+await app.publish(Wrapped, { data: { id: 1 } });
+// @ts-expect-error Wrong data for a tick.
+app.schedule(Placed, () => ({ id: 1 }), { every: 1000 });
+// @ts-expect-error A request cannot be delayed.
+await app.request(Charge, { cents: 1 }, { delay: 1 });
 // @ts-expect-error A wrong payload.
 await app.publish(Placed, { id: 1 });
 // @ts-expect-error A missing field.

@@ -23,7 +23,11 @@ import {
   unique,
   until,
 } from '../support/helpers.js';
+import { testCloudEvents } from './cloudevents.js';
 import { abandon } from './conformance.js';
+import { describePoison } from './poison.js';
+import { describeRequests } from './requests.js';
+import { describeTiming } from './timing.js';
 
 const Numbered = z.object({ n: z.number() });
 const range = (count) => Array.from({ length: count }, (_, n) => n);
@@ -32,6 +36,10 @@ const ascending = (numbers) => numbers.toSorted((a, b) => a - b);
 /** What a service does alike on every transport. */
 export function describeScenarios({ url, capabilities }) {
   const service = (options = {}) => testService({ transport: url(), ...options });
+
+  for (const more of [describeRequests, describeTiming, describePoison, testCloudEvents]) {
+    more({ url, capabilities });
+  }
 
   describe('a service', () => {
     test('passes an event on to the next service, with its context', async () => {

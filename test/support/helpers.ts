@@ -98,3 +98,10 @@ export async function collect(transport, topic, options = { group: 'observer' })
 /** The messages that a service poisons, read through the group that keeps them on every broker. */
 export const poisonOf = (transport, app) =>
   collect(transport, `${app.name}.poison`, { group: `${app.name}.poison` });
+
+/** All the values of an async iterable. */
+export async function drain(iterable) {
+  const values = [];
+  for await (const value of iterable) values.push(value);
+  return values;
+}

@@ -4,7 +4,7 @@ import { parseJson } from '../json-text.js';
 import { type Attributes, checkedAttributes, isJsonType } from './attributes.js';
 
 /** The content type of an event in structured mode. */
-export const STRUCTURED_TYPE = 'application/cloudevents+json; charset=UTF-8';
+export const STRUCTURED_TYPE = 'application/cloudevents+json; charset=utf-8';
 
 const BASE64 = /^[A-Za-z\d+/]*={0,2}$/;
 
