@@ -21,6 +21,8 @@ export class GroupSubscription extends QueueSubscription {
   #ahead = 0;
   #catchUpAt = 0;
   #needsGeneration = false;
+  /** Browsing raises the broker's count of deliveries, which then says nothing of crashes. */
+  #isBrowsed = false;
   /** The look at the shared objects after which the return queue was last bound. */
   #ladder: Promise<void> | undefined;
 
@@ -38,6 +40,8 @@ export class GroupSubscription extends QueueSubscription {
 
   protected async begin(session: Session): Promise<void> {
     this.#returns.forgetGeneration();
+    this.#isBrowsed =
+      this.#group === this.request.topic && (await this.shared.topology.isKept(this.#names));
     this.#ahead = await this.#countReturned(session);
     await this.adjust(session);
   }
@@ -101,7 +105,7 @@ export class GroupSubscription extends QueueSubscription {
         return true;
       }
     }
-    const abandoned = timesAbandoned(receipt.raw);
+    const abandoned = this.#isBrowsed ? 0 : timesAbandoned(receipt.raw);
     this.deliver(receipt, this.read(receipt), notes.attempt + abandoned, abandoned > 0);
     return true;
   }

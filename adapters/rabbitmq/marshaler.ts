@@ -60,20 +60,31 @@ export function isBrokerHeader(name: string): boolean {
   return BROKER_HEADER.test(name);
 }
 
+const CONTENT_TYPE = 'content-type';
+
 const RULES: HeaderRules = {
   fits: (name) => !isBrokerHeader(name) && Buffer.byteLength(name) <= MAX_NAME_BYTES,
 };
 
-/** Watermill's layout. It also reads what others publish: headers of any type, and no id. */
+/**
+ * Watermill's layout, with the `content-type` key as the `content_type` property too. It also reads
+ * what others publish: headers of any type, and no id.
+ */
 export const watermillMarshaler: RabbitMQMarshaler = {
   marshal(message) {
     const headers: Record<string, string> = Object.create(null);
     for (const [name, value] of toHeaders(message, RULES)) headers[name] = value;
-    return { body: message.payload, headers };
+    const contentType = headers[CONTENT_TYPE];
+    return contentType && Buffer.byteLength(contentType) <= MAX_NAME_BYTES
+      ? { body: message.payload, headers, properties: { contentType } }
+      : { body: message.payload, headers };
   },
   unmarshal(record) {
     const headers = textHeaders(record);
-    return fromHeaders(headers, record.body, () => recordId(record, headers));
+    const { contentType } = record.properties;
+    const isOnlyProperty = contentType && !(CONTENT_TYPE in record.headers);
+    const all: Header[] = isOnlyProperty ? [...headers, [CONTENT_TYPE, contentType]] : headers;
+    return fromHeaders(all, record.body, () => recordId(record, headers));
   },
 };
 

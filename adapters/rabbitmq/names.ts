@@ -19,6 +19,7 @@ const RULES: NameRules = { forbidden: /\p{Cc}/u, maxLength: MAX_NAME_BYTES };
 /** Leaves room for a prefix and a suffix. */
 const SHORT: NameRules = { ...RULES, maxLength: 200 };
 const RESERVED = /^(?:amq\.|millrace:)/;
+const WILDCARD = /(?:^|\.)[*#](?:\.|$)/;
 
 /** The objects that belong to one group. */
 export interface GroupNames {
@@ -30,6 +31,17 @@ export interface GroupNames {
   readonly token: string;
   /** The exchange whose existence records the group's nth reset or removal. */
   resetMarker(nth: number): string;
+  /** The exchange whose existence records that the queue holds a kept topic. */
+  readonly keptMarker: string;
+  /** The queue whose one consumer may browse. */
+  readonly turnQueue: string;
+}
+
+/** Where the delayed messages for one exchange go when they are due. */
+export interface RelayNames {
+  readonly queue: string;
+  /** Stands for the queue in the routing key of a message that waits. */
+  readonly token: string;
 }
 
 /** What topics and groups are called on the broker. */
@@ -54,12 +66,26 @@ export class Names {
   group(topic: string, group: string): GroupNames {
     const queue = this.#chosenQueue(topic, group) ?? unreserved([topic, group]);
     const short = brokerName([queue], SHORT);
+    const token = tokenOf(queue);
     return {
       queue,
       returnQueue: `millrace:return:${short}`,
-      token: hash('sha256', queue).slice(0, 32),
+      token,
       resetMarker: (nth) => `millrace:reset:${short}:${nth}`,
+      keptMarker: `millrace:kept:${short}`,
+      turnQueue: `millrace:temporary:turn:${token}`,
     };
+  }
+
+  /** Topics that share an exchange share a relay, so that a pattern's subscriber serves them all. */
+  relay(topic: string): RelayNames {
+    const queue = `millrace:relay:${brokerName([this.address(topic).exchange], SHORT)}`;
+    return { queue, token: tokenOf(queue) };
+  }
+
+  /** Whether a subscription to the topic gets the messages of other topics. */
+  isPattern(topic: string): boolean {
+    return this.#settings.exchange !== undefined && WILDCARD.test(topic);
   }
 
   /** A transient group's queue, or with no group a new name for a private one. */
@@ -85,6 +111,10 @@ export class Names {
     this.#topics.set(queue, topic);
     return queue;
   }
+}
+
+function tokenOf(queue: string): string {
+  return hash('sha256', queue).slice(0, 32);
 }
 
 function unreserved(parts: readonly string[]): string {

@@ -1,4 +1,4 @@
-import type { ConsumeMessage, Options } from 'amqplib';
+import type { Options, Message as Raw } from 'amqplib';
 import { OWN_HEADER_PREFIX } from '../../src/core/adapter/headers.js';
 import { asBuffer } from '../../src/core/bytes.js';
 import { ValidationError } from '../../src/core/errors.js';
@@ -9,7 +9,7 @@ import {
   type RabbitMQPublishing,
   type RabbitMQRecord,
 } from './marshaler.js';
-import { MAX_NAME_BYTES } from './url.js';
+import { MAX_NAME_BYTES, nameRule } from './url.js';
 
 /** amqplib encodes at most 65,536 bytes of headers, and a copy needs room for its notes. */
 export const MAX_HEADER_BYTES = 64_000;
@@ -21,6 +21,7 @@ const ATTEMPT = `${OWN_HEADER_PREFIX}attempt`;
 const GENERATION = `${OWN_HEADER_PREFIX}generation`;
 const WAIT = `${OWN_HEADER_PREFIX}wait`;
 const ROUTING_KEY = `${OWN_HEADER_PREFIX}routing_key`;
+const KEEPERS = `${OWN_HEADER_PREFIX}keepers`;
 
 /** Where a message is published. */
 export interface Address {
@@ -36,13 +37,15 @@ export interface Outgoing extends Address {
   defect?: Error;
 }
 
-/** What the adapter writes on the copy of a message that it hands back. */
+/** What the adapter writes on a message that does not go straight to its topic. */
 export interface Notes {
   readonly attempt: number;
   /** Of a copy that waited: how often its group had been reset or removed by then. */
   readonly generation?: number;
   /** The part of its delay that is still to come. */
   readonly wait?: number;
+  /** Of a delayed message: the queues that its sender counts on to get it. */
+  readonly keepers?: readonly string[];
 }
 
 const text: Rule = {
@@ -81,39 +84,64 @@ export function toOutgoing(
 }
 
 /** A received message as its marshaler sees it. */
-export function toRecord(raw: ConsumeMessage, topic: string): RabbitMQRecord {
+export function toRecord(raw: Raw, topic: string): RabbitMQRecord {
   const { fields, properties, content } = raw;
   const noted = properties.headers?.[ROUTING_KEY];
   const routingKey = text.accepts(noted) ? noted : fields.routingKey;
   return { topic, routingKey, body: content, headers: publishedHeaders(raw), properties };
 }
 
-/** A copy with nothing of the broker's: `x-death` would have it dropped as a cycle. */
-export function copyOf(raw: ConsumeMessage, to: Address, notes: Notes): Outgoing {
-  const { routingKey, headers: published, properties } = toRecord(raw, '');
-  const headers = published as Record<string, unknown>;
+/** A received message as it was first published: `x-death` would have it dropped as a cycle. */
+export function originalOf(raw: Raw, exchange: string): Outgoing {
+  const { routingKey, headers, properties } = toRecord(raw, '');
+  // An expiry would cut a wait short, and the broker takes a user id only from that user.
+  const dropped = { expiration: undefined, userId: undefined };
+  const options = { ...properties, ...dropped, headers, persistent: true, mandatory: true };
+  return { exchange, routingKey, body: raw.content, options };
+}
+
+/** The message for another address, with notes and its own routing key in its headers. */
+export function diverted(
+  { routingKey, body, options }: Outgoing,
+  to: Address,
+  notes: Notes,
+): Outgoing {
+  const headers = Object.assign(Object.create(null), options.headers);
   headers[ATTEMPT] = String(notes.attempt);
   if (notes.generation !== undefined) headers[GENERATION] = String(notes.generation);
   if (notes.wait) headers[WAIT] = String(notes.wait);
+  if (notes.keepers?.length) headers[KEEPERS] = JSON.stringify(notes.keepers);
   headers[ROUTING_KEY] = routingKey;
-  // An expiry would cut the wait short, and the broker takes a user id only from that user.
-  const dropped = { expiration: undefined, userId: undefined };
-  const options = { ...properties, ...dropped, headers, persistent: true, mandatory: true };
-  return { ...to, body: raw.content, options };
+  return { ...to, body, options: { ...options, headers } };
+}
+
+/** A received message for another address, with new notes and nothing of the broker's. */
+export function copyOf(raw: Raw, to: Address, notes: Notes): Outgoing {
+  return diverted(originalOf(raw, to.exchange), to, notes);
 }
 
 /** The notes on a copy. */
-export function notesOn({ properties: { headers = {} } }: ConsumeMessage): Notes {
+export function notesOn({ properties: { headers = {} } }: Raw): Notes {
   return {
     attempt: wholeNumber(headers[ATTEMPT]) || 1,
     generation: wholeNumber(headers[GENERATION]),
     wait: wholeNumber(headers[WAIT]),
+    keepers: queueNames(headers[KEEPERS]),
   };
 }
 
 /** How many consumers had it and never settled it. A classic queue tells only whether any did. */
-export function timesAbandoned({ fields, properties }: ConsumeMessage): number {
+export function timesAbandoned({ fields, properties }: Raw): number {
   return fields.redelivered ? wholeNumber(properties.headers?.['x-delivery-count']) || 1 : 0;
+}
+
+function queueNames(value: unknown): string[] | undefined {
+  if (typeof value !== 'string') return undefined;
+  try {
+    return JSON.parse(value).filter(nameRule.accepts);
+  } catch {
+    return undefined;
+  }
 }
 
 function wholeNumber(value: unknown): number | undefined {
@@ -121,7 +149,7 @@ function wholeNumber(value: unknown): number | undefined {
   return Number.isInteger(number) && (number as number) >= 0 ? (number as number) : undefined;
 }
 
-function publishedHeaders({ properties }: ConsumeMessage): Record<string, unknown> {
+function publishedHeaders({ properties }: Raw): Record<string, unknown> {
   const headers: Record<string, unknown> = Object.create(null);
   for (const name in properties.headers) {
     if (isBrokerHeader(name) || name.startsWith(OWN_HEADER_PREFIX)) continue;

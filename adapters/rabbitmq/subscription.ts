@@ -22,6 +22,8 @@ export interface Shared {
   readonly link: Link;
   readonly topology: Topology;
   readonly writer: Writer;
+  /** Has a topic's delayed messages moved as they come due, until the result is called. */
+  joinRelay(topic: string): () => Promise<void>;
 }
 
 /** Keeps a session open, and hands on what it receives as fast as the prefetch allows. */
@@ -38,10 +40,14 @@ export abstract class QueueSubscription extends BaseSubscription<Receipt> {
   #isOpen = false;
   #isPumpDue = false;
   #abandonWait = ignore;
+  readonly #isPattern: boolean;
+  #leaveRelay: (() => Promise<void>) | undefined;
+  #relayLeft: Promise<void> | undefined;
 
   constructor(request: SubscriptionRequest, shared: Shared) {
     super(request);
     this.shared = shared;
+    this.#isPattern = !request.transient && shared.names.isPattern(request.topic);
   }
 
   /** Makes sure of the lasting objects. */
@@ -64,9 +70,17 @@ export abstract class QueueSubscription extends BaseSubscription<Receipt> {
   /** Called when a session has ended before the subscription. */
   protected onSessionLost(_why: string): void {}
 
+  /** Whether it has its topic's delayed messages moved. */
+  protected get needsRelay(): boolean {
+    return !this.request.transient;
+  }
+
   override async open(): Promise<void> {
     await super.open();
     this.#isOpen = true;
+    if (this.needsRelay && !this.intake.aborted) {
+      this.#leaveRelay = this.shared.joinRelay(this.request.topic);
+    }
     this.pump();
   }
 
@@ -81,6 +95,7 @@ export abstract class QueueSubscription extends BaseSubscription<Receipt> {
     super.stopIntake();
     const { group, transient } = this.request;
     this.halted = this.#session?.halt(group !== undefined && !transient) ?? DONE;
+    this.#relayLeft = this.#leaveRelay?.();
     this.#abandonWait();
     this.#pumpSoon();
     this.wake();
@@ -120,6 +135,7 @@ export abstract class QueueSubscription extends BaseSubscription<Receipt> {
     this.pump();
     await this.settled();
     await this.#session?.leave();
+    await this.#relayLeft;
   }
 
   protected override dispose(): void {
@@ -136,7 +152,11 @@ export abstract class QueueSubscription extends BaseSubscription<Receipt> {
   }
 
   protected read({ raw }: Receipt): Received {
-    return readRecord(this.shared.settings.marshaler, toRecord(raw, this.request.topic), salvage);
+    const record = toRecord(raw, this.request.topic);
+    const received = readRecord(this.shared.settings.marshaler, record, salvage);
+    // What was published to this group alone has the pattern itself for a key.
+    const isMatch = this.#isPattern && record.routingKey !== record.topic;
+    return isMatch ? { ...received, publishedTo: record.routingKey } : received;
   }
 
   protected onMessage(receipt: Receipt): void {

@@ -2,9 +2,8 @@ import type { Loan, Outcome } from '../../src/core/adapter/delivery.js';
 import { Reply, replyCodeOf } from './link.js';
 import type { Receipt, Session } from './session.js';
 import { QueueSubscription } from './subscription.js';
+import { temporaryQueue } from './topology.js';
 
-/** Sweeps a queue whose maker died before it began to consume. */
-const UNUSED_EXPIRY = 60_000;
 const MAX_TRIES = 5;
 
 /** A broadcast or a transient subscription, on a classic queue that goes with its last consumer. */
@@ -32,17 +31,9 @@ export class TemporarySubscription extends QueueSubscription {
     // A private queue gets a new name, since the broker may not yet know that its owner is gone.
     const queue = this.shared.names.temporaryQueue(topic, group);
     const { exchange, routingKey } = this.shared.names.address(topic, transient);
-    const isPrivate = group === undefined;
     this.#queue = queue;
     await session.call((channel) =>
-      channel.assertQueue(queue, {
-        exclusive: isPrivate,
-        // RabbitMQ 4.3 refuses a queue that is neither exclusive nor durable.
-        durable: !isPrivate,
-        autoDelete: true,
-        expires: UNUSED_EXPIRY,
-        arguments: { 'x-queue-type': 'classic' },
-      }),
+      channel.assertQueue(queue, temporaryQueue(group === undefined)),
     );
     await session.start(queue, this.window);
     await session.call((channel) => channel.bindQueue(queue, exchange, routingKey));

@@ -4,11 +4,19 @@ import { notProvisioned } from '../../src/core/adapter/not-provisioned.js';
 import { backoff, sleep } from '../../src/core/time.js';
 import { DUE_EXCHANGE, duePattern, RUNGS, type Rung } from './ladder.js';
 import { isPassing, type Link, Reply, replyCodeOf } from './link.js';
-import { type GroupNames, type Names, RETURN_EXCHANGE, UNCLAIMED } from './names.js';
+import {
+  type GroupNames,
+  type Names,
+  RETURN_EXCHANGE,
+  type RelayNames,
+  UNCLAIMED,
+} from './names.js';
 import type { Settings } from './options.js';
 
 /** How long the ladder is trusted to be whole after it was seen so. */
 const LADDER_TRUST = 60_000;
+/** Sweeps a queue whose maker died before it began to consume. */
+const UNUSED_EXPIRY = 60_000;
 
 const QUORUM = {
   'x-queue-type': 'quorum',
@@ -23,6 +31,18 @@ const quorumInto = (exchange: string): object => ({
   'x-dead-letter-strategy': 'at-least-once',
   'x-overflow': 'reject-publish',
 });
+
+/** The options of a queue that goes with its last consumer. */
+export function temporaryQueue(isPrivate: boolean): Options.AssertQueue {
+  return {
+    exclusive: isPrivate,
+    // RabbitMQ 4.3 refuses a queue that is neither exclusive nor durable.
+    durable: !isPrivate,
+    autoDelete: true,
+    expires: UNUSED_EXPIRY,
+    arguments: { 'x-queue-type': 'classic' },
+  };
+}
 
 /** Creates, checks and deletes lasting objects. One that exists is used as it is. */
 export class Topology {
@@ -45,8 +65,7 @@ export class Topology {
   }
 
   /** What keeps a topic's messages for a group: all that a sender needs. */
-  async ensureQueue(topic: string, group: string, mayCreate: boolean): Promise<void> {
-    const { queue } = this.#names.group(topic, group);
+  async ensureQueue(topic: string, queue: string, mayCreate: boolean): Promise<void> {
     await this.ensureTopic(topic, false, mayCreate);
     await this.#ensureGroupQueue(queue, mayCreate);
     if (mayCreate) await this.bind(queue, topic, false);
@@ -54,26 +73,24 @@ export class Topology {
 
   /** All that a group's members need. */
   async ensureGroup(topic: string, group: string, mayCreate: boolean): Promise<void> {
-    await this.ensureQueue(topic, group, mayCreate);
-    await this.ensureReturns(this.#names.group(topic, group), mayCreate);
+    const names = this.#names.group(topic, group);
+    await this.ensureQueue(topic, names.queue, mayCreate);
+    await this.ensureReturns(names, mayCreate);
   }
 
   /** What a group needs to release and to retry. */
-  async ensureReturns({ returnQueue, token }: GroupNames, mayCreate: boolean): Promise<void> {
-    await this.#ensureGroupQueue(returnQueue, mayCreate);
-    await this.ensureLadder(mayCreate);
-    if (!mayCreate) return;
-    const bind = (): Promise<void> =>
-      this.#call(async (channel) => {
-        await channel.bindQueue(returnQueue, RETURN_EXCHANGE, returnQueue);
-        await channel.bindQueue(returnQueue, DUE_EXCHANGE, duePattern(token));
-      });
-    await bind().catch(async (error) => {
-      if (replyCodeOf(error) !== Reply.notFound) throw error;
-      this.doubtLadder();
-      await this.ensureLadder(true);
-      await bind();
+  ensureReturns({ returnQueue, token }: GroupNames, mayCreate: boolean): Promise<void> {
+    return this.#ensureDueQueue(returnQueue, mayCreate, async (channel) => {
+      await channel.bindQueue(returnQueue, RETURN_EXCHANGE, returnQueue);
+      await channel.bindQueue(returnQueue, DUE_EXCHANGE, duePattern(token));
     });
+  }
+
+  /** What delayed messages need. */
+  ensureRelay({ queue, token }: RelayNames, mayCreate: boolean): Promise<void> {
+    return this.#ensureDueQueue(queue, mayCreate, (channel) =>
+      channel.bindQueue(queue, DUE_EXCHANGE, duePattern(token)),
+    );
   }
 
   /** The objects that all groups share. Each look at them, once a minute or connection, has one promise. */
@@ -109,9 +126,22 @@ export class Topology {
     return count;
   }
 
+  /** Records that a group's queue holds a kept topic. */
+  markKept({ keptMarker }: GroupNames): Promise<void> {
+    return this.#ensureExchange(keptMarker, 'fanout', true, { internal: true });
+  }
+
+  isKept({ keptMarker }: GroupNames): Promise<boolean> {
+    return this.#finds((channel) => channel.checkExchange(keptMarker));
+  }
+
+  hasQueue(name: string): Promise<boolean> {
+    return this.#finds((channel) => channel.checkQueue(name));
+  }
+
   /** Drops a group's backlog and retries. Gives false if there is no such group. */
   async reset(names: GroupNames): Promise<boolean> {
-    if (!(await this.#hasQueue(names.queue))) return false;
+    if (!(await this.hasQueue(names.queue))) return false;
     await this.#forgetReturns(names);
     await this.#call((channel) => channel.purgeQueue(names.queue));
     await this.ensureReturns(names, true);
@@ -120,7 +150,7 @@ export class Topology {
 
   /** Deletes a group's queues, if it has any. */
   async remove(names: GroupNames): Promise<void> {
-    if (!(await this.#hasQueue(names.queue)) && !(await this.#hasQueue(names.returnQueue))) return;
+    if (!(await this.hasQueue(names.queue)) && !(await this.hasQueue(names.returnQueue))) return;
     await this.#forgetReturns(names);
     await this.#call((channel) => channel.deleteQueue(names.queue));
   }
@@ -130,6 +160,23 @@ export class Topology {
     await this.#call((channel) => channel.assertExchange(marker, 'fanout', { internal: true }));
     // Not a purge: a member that still runs must start over, and so learn the new generation.
     await this.#call((channel) => channel.deleteQueue(names.returnQueue));
+  }
+
+  /** A queue that the ladder delivers to, and the ladder. */
+  async #ensureDueQueue(
+    queue: string,
+    mayCreate: boolean,
+    bind: (channel: Channel) => Promise<unknown>,
+  ): Promise<void> {
+    await this.#ensureGroupQueue(queue, mayCreate);
+    await this.ensureLadder(mayCreate);
+    if (!mayCreate) return;
+    await this.#call(bind).catch(async (error) => {
+      if (replyCodeOf(error) !== Reply.notFound) throw error;
+      this.doubtLadder();
+      await this.ensureLadder(true);
+      await this.#call(bind);
+    });
   }
 
   async #makeLadder(mayCreate: boolean): Promise<void> {
@@ -160,7 +207,7 @@ export class Topology {
   }
 
   async #ensureGroupQueue(name: string, mayCreate: boolean): Promise<void> {
-    if (await this.#hasQueue(name)) return;
+    if (await this.hasQueue(name)) return;
     if (!mayCreate) throw missing('queue', name);
     // With no other argument, a classic queue is one that Watermill can declare as well.
     const isClassic = this.#settings.queueType === 'classic';
@@ -170,7 +217,7 @@ export class Topology {
   }
 
   async #ensureQueue(name: string, args: object, mayCreate: boolean): Promise<void> {
-    if (await this.#hasQueue(name)) return;
+    if (await this.hasQueue(name)) return;
     if (!mayCreate) throw missing('queue', name);
     await this.#call((channel) => channel.assertQueue(name, { arguments: args }));
   }
@@ -184,10 +231,6 @@ export class Topology {
     if (await this.#finds((channel) => channel.checkExchange(name))) return;
     if (!mayCreate) throw missing('exchange', name);
     await this.#call((channel) => channel.assertExchange(name, type, options));
-  }
-
-  #hasQueue(name: string): Promise<boolean> {
-    return this.#finds((channel) => channel.checkQueue(name));
   }
 
   #finds(check: (channel: Channel) => Promise<unknown>): Promise<boolean> {

@@ -3,28 +3,31 @@ import { BaseTransport, type GroupRequest } from '../../src/core/adapter/transpo
 import { type Message, metadataBytes } from '../../src/core/message.js';
 import { is, problemsIn } from '../../src/core/options.js';
 import { subscribeRules } from '../../src/core/subscribe-rules.js';
-import type { ProvisionOptions, PublishOptions } from '../../src/core/transport.js';
+import type { KeptMessage, ProvisionOptions, PublishOptions } from '../../src/core/transport.js';
+import { browse } from './browse.js';
 import { CAPABILITIES } from './capabilities.js';
 import { GroupSubscription } from './group-subscription.js';
 import { Link } from './link.js';
 import { Names } from './names.js';
 import type { Settings } from './options.js';
-import { type Address, MAX_HEADER_BYTES, toOutgoing } from './records.js';
+import { MAX_HEADER_BYTES, toOutgoing } from './records.js';
+import { Relays } from './relay.js';
+import { Sender } from './sender.js';
 import type { Source } from './source.js';
 import type { QueueSubscription, Shared } from './subscription.js';
 import { TemporarySubscription } from './temporary-subscription.js';
 import { Topology } from './topology.js';
-import { type Lane, Writer } from './writer.js';
+import { Writer } from './writer.js';
 
 /** No escaping can take less metadata than this past the limit on headers. */
 const SURELY_FITS = MAX_HEADER_BYTES / 16;
-const MAX_REMEMBERED_TOPICS = 10_000;
 
 const onDemandRules = {
   group: subscribeRules.group,
   from: subscribeRules.from,
   transient: is.flag,
   onDemand: is.flag,
+  keep: is.flag,
 };
 
 /** RabbitMQ: an exchange per topic, and a queue per group. */
@@ -32,11 +35,7 @@ export class RabbitMQTransport extends BaseTransport {
   readonly #shared: Shared;
   /** An alarm stops the broker reading from a connection that publishes, acks and all. */
   readonly #publishing: Link;
-  readonly #lanes = new Map<string, Lane & Address>();
-  /** Replies go to many inboxes, and are batched together. */
-  readonly #transientLane: Lane;
-  /** By topic, the groups whose senders count on them to keep every message. */
-  readonly #keepers = new Map<string, Set<string>>();
+  readonly #sender: Sender;
 
   constructor(source: Source, settings: Settings) {
     const { queueType, maxMessageBytes, timeout } = settings;
@@ -47,13 +46,11 @@ export class RabbitMQTransport extends BaseTransport {
     this.#publishing = settings.connection
       ? link
       : new Link(source, 'publishing', timeout, this.logger);
-    this.#shared = { settings, names, link, topology, writer: new Writer(this.#publishing) };
-    this.#transientLane = {
-      id: 'transient',
-      isReady: false,
-      mayDrop: () => true,
-      repair: () => topology.ensureTopic('', true, this.mayCreate),
-    };
+    const writer = new Writer(this.#publishing);
+    const joinRelay = (topic: string): (() => Promise<void>) => relays.join(topic);
+    this.#shared = { settings, names, link, topology, writer, joinRelay };
+    const relays = new Relays(this.#shared, this.mayCreate, this.logger);
+    this.#sender = new Sender(this.#shared, this.mayCreate, this.logger);
   }
 
   /** Resolves once the broker has answered, so that a wrong address or password shows at once. */
@@ -73,27 +70,26 @@ export class RabbitMQTransport extends BaseTransport {
     }
   }
 
-  /** A sender needs only the group's queue, and from then on counts on it. */
   override async provision(topic: string, options: ProvisionOptions = {}): Promise<void> {
-    const { group, onDemand, transient } = options;
-    if (!onDemand || transient || group === undefined) return super.provision(topic, options);
-    this.groupRequest('provision', topic, options, problemsIn(options, onDemandRules));
-    await this.#shared.topology.ensureQueue(topic, group, this.mayCreate);
-    this.#keepers.set(topic, (this.#keepers.get(topic) ?? new Set<string>()).add(group));
+    const { group, onDemand, transient, keep } = options;
+    const { names, topology } = this.#shared;
+    if (onDemand && !transient && !keep && group !== undefined) {
+      // A sender needs only the group's queue, and from then on counts on it.
+      this.groupRequest('provision', topic, options, problemsIn(options, onDemandRules));
+      const { queue } = names.group(topic, group);
+      await topology.ensureQueue(topic, queue, this.mayCreate);
+      return this.#sender.countOn(topic, queue);
+    }
+    await super.provision(topic, options);
+    if (!onDemand && !transient) await topology.ensureRelay(names.relay(topic), true);
   }
 
   protected send(
     topic: string,
     messages: readonly Message[],
-    { transient }: PublishOptions,
+    options: PublishOptions,
   ): Promise<void> {
-    const { names, settings, writer } = this.#shared;
-    const lasting = transient ? undefined : this.#laneOf(topic);
-    const address = lasting ?? names.address(topic, true);
-    const outgoing = messages.map((message) =>
-      toOutgoing(settings.marshaler.marshal(message, topic), address, !transient),
-    );
-    return writer.send(lasting ?? this.#transientLane, outgoing);
+    return this.#sender.send(topic, messages, options);
   }
 
   protected createSubscription(request: SubscriptionRequest): QueueSubscription {
@@ -102,11 +98,24 @@ export class RabbitMQTransport extends BaseTransport {
       : new GroupSubscription(request, request.group, this.#shared);
   }
 
-  protected create({ topic, group, transient, mayCreate }: GroupRequest): Promise<void> {
-    const { topology } = this.#shared;
-    return group === undefined || transient
-      ? topology.ensureTopic(topic, transient, mayCreate)
-      : topology.ensureGroup(topic, group, mayCreate);
+  protected async create({
+    topic,
+    group,
+    transient,
+    keep,
+    mayCreate,
+  }: GroupRequest): Promise<void> {
+    const { names, topology } = this.#shared;
+    if (group === undefined || transient) return topology.ensureTopic(topic, transient, mayCreate);
+    if (!keep) return topology.ensureGroup(topic, group, mayCreate);
+    const kept = names.group(topic, group);
+    if (mayCreate) {
+      await topology.markKept(kept);
+      await topology.ensureGroup(topic, group, true);
+    } else {
+      await topology.ensureQueue(topic, kept.queue, false);
+    }
+    this.#sender.keepIn(topic, kept.queue);
   }
 
   protected reset(topic: string, group: string): Promise<boolean> {
@@ -117,37 +126,12 @@ export class RabbitMQTransport extends BaseTransport {
     return this.#shared.topology.remove(this.#shared.names.group(topic, group));
   }
 
+  protected read(topic: string): AsyncIterable<KeptMessage> {
+    return browse(topic, this.#shared);
+  }
+
   protected async dispose(): Promise<void> {
     this.#shared.writer.close();
     await Promise.all([...new Set([this.#shared.link, this.#publishing])].map((it) => it.close()));
-  }
-
-  #laneOf(topic: string): Lane & Address {
-    const known = this.#lanes.get(topic);
-    if (known) return known;
-    const { names, topology } = this.#shared;
-    let hasWarned = false;
-    const lane = {
-      ...names.address(topic),
-      id: `topic\n${topic}`,
-      isReady: false,
-      repair: async (): Promise<void> => {
-        await topology.ensureTopic(topic, false, this.mayCreate);
-        for (const group of this.#keepers.get(topic) ?? []) {
-          await topology.ensureQueue(topic, group, this.mayCreate);
-        }
-      },
-      mayDrop: (): boolean => {
-        if (this.#keepers.has(topic)) return false;
-        if (!hasWarned) {
-          this.logger.warn({ topic }, 'The topic has no group, so RabbitMQ drops its messages');
-        }
-        hasWarned = true;
-        return true;
-      },
-    };
-    if (this.#lanes.size >= MAX_REMEMBERED_TOPICS) this.#lanes.clear();
-    this.#lanes.set(topic, lane);
-    return lane;
   }
 }
