@@ -5,7 +5,7 @@ import { nats } from '../../../scripts/brokers/nats.js';
 import { describeBroker } from '../../support/brokers.js';
 import { testService, unique, until } from '../../support/helpers.js';
 import { runScript } from '../../support/processes.js';
-import { bare, failureOf, headersOf, hold, open } from './support.js';
+import { bare, expectReplies, failureOf, headersOf, hold, messages, open } from './support.js';
 
 const timeout = 30_000;
 const pairsOf = (msg) => [...(msg.headers ?? [])];
@@ -93,6 +93,14 @@ describeBroker(nats, 'nats plain callers', (broker) => {
     expect(replies.map(([, subject]) => subject)).toEqual(subjects);
     expect(new Set(replies.map(([replica]) => replica))).toEqual(new Set(['a', 'b']));
     expect(calls).toBe(60);
+  });
+
+  test('like a Millrace requester, leave no stream behind', async () => {
+    const transport = await open({ url: broker.url });
+    await expectReplies(transport);
+    await transport.publish(`millrace.reply.${unique()}`, messages('late'), { transient: true });
+    const { jsm } = await bare(broker.url);
+    expect(await jsm.streams.names('millrace.reply.>').next()).toEqual([]);
   });
 
   test("can aim a reply at no system subject, and have no server's header reflected", async () => {
