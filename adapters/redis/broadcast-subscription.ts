@@ -1,9 +1,11 @@
 import type { Loan, Outcome } from '../../src/core/adapter/delivery.js';
 import { BaseSubscription, type SubscriptionRequest } from '../../src/core/adapter/subscription.js';
 import type { Connection } from './connection.js';
-import { LONGEST_BLOCK, type ReadReply, receive, startId } from './entries.js';
+import { type ReadReply, receive, startId } from './entries.js';
 import { streamKey } from './keys.js';
 import type { Settings } from './options.js';
+
+const LONGEST_BLOCK = 1000;
 
 /** Follows a stream without a group, and leaves nothing in Redis. It keeps its place across reconnects. */
 export class BroadcastSubscription extends BaseSubscription<undefined> {

@@ -9,9 +9,6 @@ export type RawEntry = readonly [id: Buffer, fields: readonly Buffer[]];
 /** The reply to XREAD and XREADGROUP on one stream. */
 export type ReadReply = readonly [readonly [stream: Buffer, entries: readonly RawEntry[]]] | null;
 
-/** The longest that a read blocks, and so how late what another process has put aside is noticed. */
-export const LONGEST_BLOCK = 1000;
-
 /** Never throws: an entry that cannot be read is delivered with its defect, to be poisoned. */
 export function receive(
   marshaler: RedisMarshaler,

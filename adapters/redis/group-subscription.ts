@@ -2,7 +2,7 @@ import type { Loan, Outcome } from '../../src/core/adapter/delivery.js';
 import { BaseSubscription, type SubscriptionRequest } from '../../src/core/adapter/subscription.js';
 import { sleep } from '../../src/core/time.js';
 import type { Connection } from './connection.js';
-import { LONGEST_BLOCK, type ReadReply, receive, startId } from './entries.js';
+import { type ReadReply, receive, startId } from './entries.js';
 import * as scripts from './group-scripts.js';
 import { Member } from './member.js';
 import type { Settings } from './options.js';
@@ -104,11 +104,9 @@ export class GroupSubscription extends BaseSubscription<Receipt> {
    * are short, and grow with the time that the handlers have taken.
    */
   #patience(now: number): number {
-    const quietSince = Math.max(
-      this.#handedBackAt,
-      this.held.size > 0 ? this.#deliveredAt : -LONGEST_BLOCK,
-    );
-    return Math.max(now - quietSince, SHORTEST_BLOCK);
+    const handedBackAt = this.#handedBackAt;
+    const stirredAt = this.held.size > 0 ? Math.max(this.#deliveredAt, handedBackAt) : handedBackAt;
+    return Math.max(now - stirredAt, SHORTEST_BLOCK);
   }
 
   /** A group that vanishes is made again where it first started, so what came since is not skipped. */

@@ -1,14 +1,13 @@
 import { toError } from '../../src/core/errors.js';
 import type { Logger } from '../../src/core/logger.js';
 import { after, backoff } from '../../src/core/time.js';
+import { BEAT, untilBeat } from './beat.js';
 import type { Connection } from './connection.js';
 import { delayedKey, streamKey } from './keys.js';
 import { moveDue } from './send-scripts.js';
 
-/** How often a subscriber looks for messages that other processes have delayed. */
-const LOOK_INTERVAL = 1000;
 /** Subscribers may learn too late of a delay under this, so its sender looks after it as well. */
-const SHORT_DELAY = 2 * LOOK_INTERVAL;
+const SHORT_DELAY = 2 * BEAT;
 /** Messages that fall due close together share a move. */
 const SHORTEST_PAUSE = 5;
 const WARNING_INTERVAL = 60_000;
@@ -124,9 +123,7 @@ export class Mover {
       const wait = await this.#connection.run((client) => moveDue(client, keys, args));
       watch.failures = 0;
       if (wait === 0) return 0;
-      // All topics look on one beat, so that an idle process wakes once for them.
-      const beat = LOOK_INTERVAL - (performance.now() % LOOK_INTERVAL);
-      return wait < 0 ? beat : Math.min(beat, Math.max(wait, SHORTEST_PAUSE));
+      return wait < 0 ? untilBeat() : Math.min(untilBeat(), Math.max(wait, SHORTEST_PAUSE));
     } catch (error) {
       const now = performance.now();
       // One failure may be no more than a connection to replace.

@@ -1,8 +1,8 @@
 import type { SubscriptionRequest } from '../../src/core/adapter/subscription.js';
 import { WriteQueue } from '../../src/core/adapter/write-queue.js';
 import { within } from '../../src/core/time.js';
+import { untilBeat } from './beat.js';
 import type { Connection } from './connection.js';
-import { LONGEST_BLOCK } from './entries.js';
 import * as scripts from './group-scripts.js';
 import type { Member } from './member.js';
 import type { Settings } from './options.js';
@@ -62,8 +62,11 @@ export class PendingList {
 
   /** Claims waiting entries whose time has come. */
   async takeDue(count: number): Promise<scripts.TakenDue> {
-    this.nextDue = performance.now() + LONGEST_BLOCK;
-    const reply = await this.member.run(this.#context.reader, scripts.takeDue, [count]);
+    // The beat counts from the answer, so that a slow server still leaves time for reads.
+    this.nextDue = Number.POSITIVE_INFINITY;
+    const reply = await this.member
+      .run(this.#context.reader, scripts.takeDue, [count])
+      .finally(() => this.#dueWithin(untilBeat()));
     const [, gone, wait] = reply;
     if (wait >= 0) this.#dueWithin(wait);
     this.#reportGone(gone);
