@@ -1,7 +1,7 @@
 import type { Capabilities } from '../../src/core/transport.js';
 
 /** A receive count cannot tell a death from a release, and a FIFO release has to stay in place. */
-const FIFO = { ordered: true, partitioned: true, countsDeliveries: false };
+const FIFO = { ordered: true, partitioned: true, countsDeliveries: false, deduplicates: true };
 
 /** What `aws://` promises: standard SNS topics, each fanning out to one queue per group. */
 export const CAPABILITIES: Capabilities = {

@@ -37,6 +37,11 @@ export class Connection {
     setMaxListeners(0, this.#life.signal);
   }
 
+  /** Aborts at close. */
+  get life(): AbortSignal {
+    return this.#life.signal;
+  }
+
   sqs<Output>(command: Command<Output>, options?: CallOptions): Promise<Output> {
     return this.#call(this.clients.sqs, command, options);
   }

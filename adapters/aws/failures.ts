@@ -75,6 +75,12 @@ export const isMissing = (error: unknown): boolean =>
 export const isRefusal = (error: unknown): boolean =>
   error instanceof TransportError && error.code === 'BROKER_REFUSED';
 
+/** For `catch`, on a call that comes before sending: no message is in doubt yet. */
+export function beforeSending(error: unknown): never {
+  if (!(error instanceof TransportError && error.code === 'OUTCOME_UNKNOWN')) throw error;
+  throw new TransportError('BROKER_UNREACHABLE', error.message, { cause: error.cause });
+}
+
 /** For `catch`: an object that does not exist gives `undefined`. */
 export function unlessMissing(error: unknown): undefined {
   if (!isMissing(error)) throw error;

@@ -18,6 +18,8 @@ export interface Destination {
   readonly name: string;
   /** If it does not exist, nobody listens, and messages are dropped. */
   readonly isTransient: boolean;
+  /** The URL of a group's queue, which sending never creates. */
+  readonly url?: string;
 }
 
 /** The objects that one group, or one private subscriber, reads through. */
@@ -77,6 +79,19 @@ export class Names {
     if (isTransient) return { ...traits, topic: name, queue: this.#transient(parts) };
     const undelivered = this.#lasting(['undelivered', ...parts], MAX_QUEUE_NAME, hashedName);
     return { ...traits, topic: name, queue: this.#lasting(parts, MAX_QUEUE_NAME), undelivered };
+  }
+
+  /** Where delayed messages wait. It is a standard queue in every mode, since FIFO cannot time one. */
+  delayQueue(topic: string): Destination {
+    const mode = (this.#usesSns ? 'aws' : 'sqs') + (this.#ending && '-fifo');
+    const rules = rulesWithin(MAX_QUEUE_NAME - this.#prefix.length);
+    const name = this.#prefix + hashedName(['delayed', mode, topic], rules);
+    return { kind: 'queue', name, isTransient: false };
+  }
+
+  /** The queue that holds a kept topic's messages: the topic itself, or its namesake group's. */
+  keeper(topic: string): Route {
+    return this.route(topic, topic, false);
   }
 
   #lasting(parts: string[], limit: number, recipe = brokerName): string {

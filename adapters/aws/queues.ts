@@ -28,6 +28,8 @@ const FIFO_ATTRIBUTES = {
 
 export type Tags = Readonly<Record<string, string>>;
 
+type Attributes = Partial<Record<QueueAttributeName, string>>;
+
 /** What a new queue is like. */
 export interface QueueTraits {
   /** It keeps messages for as short a time as SQS allows, instead of as long. */
@@ -89,8 +91,12 @@ export class Queues {
   }
 
   async attribute(QueueUrl: string, name: QueueAttributeName): Promise<string | undefined> {
-    const command = new GetQueueAttributesCommand({ QueueUrl, AttributeNames: [name] });
-    return (await this.#aws.sqs(command)).Attributes?.[name];
+    return (await this.attributes(QueueUrl, [name]))[name];
+  }
+
+  async attributes(QueueUrl: string, AttributeNames: QueueAttributeName[]): Promise<Attributes> {
+    const command = new GetQueueAttributesCommand({ QueueUrl, AttributeNames });
+    return (await this.#aws.sqs(command)).Attributes ?? {};
   }
 
   async tags(QueueUrl: string): Promise<Tags> {

@@ -1,6 +1,6 @@
 import { ulid } from '../../src/core/ids.js';
 import { MAX_DELAY_SECONDS } from './limits.js';
-import { copyOf, groupIdOf, type Outgoing, type Stored } from './wire.js';
+import { copyOf, groupIdOf, type Original, type Outgoing } from './wire.js';
 
 /** SQS hides a message for at most 12 hours from its receipt, and some of that has passed. */
 const MAX_HIDING_SECONDS = 11 * 3600;
@@ -15,7 +15,7 @@ export function hidingSeconds(delay: number): number {
  * itself is noted in the copy, and whoever receives that too early puts it off again.
  */
 export function successorOf(
-  stored: Stored,
+  stored: Original,
   attempt: number,
   delay: number,
   isFifo: boolean,

@@ -1,22 +1,19 @@
 import { setMaxListeners } from 'node:events';
-import { ReceiveMessageCommand } from '@aws-sdk/client-sqs';
 import { DONE, type Loan, type Outcome } from '../../src/core/adapter/delivery.js';
-import { readRecord } from '../../src/core/adapter/record.js';
 import { BaseSubscription, type SubscriptionRequest } from '../../src/core/adapter/subscription.js';
 import { toError } from '../../src/core/errors.js';
 import { Keys } from '../../src/core/message.js';
 import { deferred, ignore, within } from '../../src/core/time.js';
 import type { Connection } from './connection.js';
-import { openEnvelope } from './envelope.js';
 import { isRefusal } from './failures.js';
 import { MAX_BATCH_ENTRIES } from './limits.js';
-import { salvage } from './marshaler.js';
 import { isFifoName, type Route } from './names.js';
 import type { Settings } from './options.js';
+import { receiveCommand, unmarshal } from './receiving.js';
 import { hidingSeconds, successorOf } from './requeue.js';
 import { StopMark } from './stop-mark.js';
 import type { Topology } from './topology.js';
-import { contentOf, readStored, type Stored } from './wire.js';
+import { readStored, type Stored } from './wire.js';
 import type { Writer } from './writer.js';
 
 /** How many receives may be under way while there is a backlog. Only one of them is a long poll. */
@@ -37,12 +34,12 @@ export interface Surroundings {
   readonly settings: Settings;
 }
 
-interface Receipt {
+export interface Receipt {
   readonly stored: Stored;
   readonly receivedAt: number;
 }
 
-/** Reads one queue: that of a group, or a temporary one. */
+/** Reads one queue: that of a group, a temporary one, or one of delayed messages. */
 export class QueueSubscription extends BaseSubscription<Receipt> {
   readonly #with: Surroundings;
   readonly #route: Route;
@@ -64,13 +61,12 @@ export class QueueSubscription extends BaseSubscription<Receipt> {
   #probedAt = 0;
   #warnedOfCopies = false;
 
-  constructor(request: SubscriptionRequest, surroundings: Surroundings) {
+  constructor(request: SubscriptionRequest, surroundings: Surroundings, route: Route) {
     super(request);
-    const { names, queues } = surroundings.topology;
     this.#with = surroundings;
-    this.#route = names.route(request.topic, request.group, request.transient);
+    this.#route = route;
     this.#isFifo = isFifoName(this.#route.queue);
-    this.#stopMark = new StopMark(queues, surroundings.settings.lease);
+    this.#stopMark = new StopMark(surroundings.topology.queues, surroundings.settings.lease);
     setMaxListeners(MAX_RECEIVES + 1, this.#hangUp.signal);
   }
 
@@ -131,7 +127,7 @@ export class QueueSubscription extends BaseSubscription<Receipt> {
     await within<unknown>(patience, Promise.all(this.#receives), ignore);
     const endsAt = this.#pollEndsAt;
     if (endsAt !== undefined) this.#hangUp.abort();
-    if (endsAt !== undefined && !this.#isFifo) {
+    if (endsAt !== undefined && !this.#isFifo && this.request.group !== undefined) {
       await this.#stopMark.write(this.#url, Date.now(), endsAt).catch((error) => {
         this.warn(error, 'Could not tag the queue; this stop may cost some messages an attempt');
       });
@@ -169,14 +165,7 @@ export class QueueSubscription extends BaseSubscription<Receipt> {
   /** Tells whether it got all that it asked for. */
   async #receive(count: number, waitTime: number): Promise<boolean> {
     const { aws, settings } = this.#with;
-    const command = new ReceiveMessageCommand({
-      QueueUrl: this.#url,
-      MaxNumberOfMessages: count,
-      WaitTimeSeconds: waitTime / 1000,
-      VisibilityTimeout: settings.lease / 1000,
-      MessageAttributeNames: ['All'],
-      MessageSystemAttributeNames: ['All'],
-    });
+    const command = receiveCommand(this.#url, count, waitTime, settings.lease);
     const options = { timeout: waitTime + settings.timeout, signal: this.#hangUp.signal };
     try {
       if (waitTime > 0) this.#pollEndsAt = Date.now() + waitTime;
@@ -205,11 +194,8 @@ export class QueueSubscription extends BaseSubscription<Receipt> {
   }
 
   #accept(receipt: Receipt, deaths: number): void {
-    const { id, key, attempt } = receipt.stored;
-    const content = contentOf(receipt.stored);
-    const record = { topic: this.request.topic, id, key, ...(openEnvelope(content) ?? content) };
-    const received = readRecord(this.#with.settings.marshaler, record, salvage);
-    this.deliver(receipt, received, attempt + deaths, deaths > 0);
+    const received = unmarshal(receipt.stored, this.request.topic, this.#with.settings.marshaler);
+    this.deliver(receipt, received, receipt.stored.attempt + deaths, deaths > 0);
   }
 
   /** Each hop is a new message, so a wait outlasts the queue's retention and its redrive count. */
@@ -218,7 +204,7 @@ export class QueueSubscription extends BaseSubscription<Receipt> {
       this.#isFifo && stored.receives === 1
         ? this.#hide(stored, wait)
         : this.#replace(stored, stored.attempt, wait);
-    return hop.catch((error) => this.warn(error, 'Could not put off a retry; will try again'));
+    return hop.catch((error) => this.warn(error, 'Could not put off a message; will try again'));
   }
 
   /** SQS cannot change a message, so a copy carries the attempt. The original goes once that is safe. */

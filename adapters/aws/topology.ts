@@ -46,10 +46,7 @@ export class Topology {
   async locate(destination: Destination, mayCreate: boolean): Promise<string | undefined> {
     const { kind, name, isTransient } = destination;
     if (isTransient) return (kind === 'topic' ? this.#topics : this.queues).find(name);
-    if (kind === 'topic') return this.#topic(name, mayCreate);
-    const url = await this.queues.find(name);
-    if (!url && !mayCreate) throw this.#missing(`queue "${name}"`);
-    return url ?? this.queues.create(name, { isTransient });
+    return kind === 'topic' ? this.#topic(name, mayCreate) : this.#queue(name, mayCreate);
   }
 
   /** Brings back the known groups of a topic that was deleted, so that no command meets it bare. */
@@ -60,11 +57,12 @@ export class Topology {
 
   /** Gives the URL of the route's queue, once all that feeds it exists. */
   ensure(route: Route, mayCreate: boolean, from?: StartPosition): Promise<string> {
-    const { queue, topic } = route;
+    const { queue, topic, owner } = route;
     // In turns, so that two groups of one process cannot both find a queue free.
-    const ensured = Promise.resolve(this.#turns.get(queue)).then(() =>
-      topic ? this.#ensureFed(route, topic, mayCreate) : this.#ensurePlain(route, mayCreate, from),
-    );
+    const ensured = Promise.resolve(this.#turns.get(queue)).then(() => {
+      if (topic) return this.#ensureFed(route, topic, mayCreate);
+      return owner ? this.#ensurePlain(route, mayCreate, from) : this.#queue(queue, mayCreate);
+    });
     const turn: Promise<unknown> = ensured.then(ignore, ignore).then(() => {
       if (this.#turns.get(queue) === turn) this.#turns.delete(queue);
     });
@@ -75,20 +73,21 @@ export class Topology {
   /** Keeps a temporary queue alive, and tells whether the route is still whole. */
   async tend(route: Route, url: string): Promise<boolean> {
     if (route.isTemporary) await this.queues.tag(url, this.#expiry());
-    if (!route.topic) return (await this.queues.tags(url))[OWNER_TAG] === route.owner;
+    if (route.owner) return (await this.queues.tags(url))[OWNER_TAG] === route.owner;
+    if (!route.topic) return true;
     const arn = await this.#topics.find(route.topic);
     return Boolean(arn && (await this.#topics.subscriptionOf(arn, route.queue)));
   }
 
   /** Empties the queue of a group. Gives false if there is no such group. */
   async purge(route: Route): Promise<boolean> {
-    const url = await this.#queueOf(route);
+    const url = await this.queueOf(route);
     if (url) await this.queues.purge(url);
     return url !== undefined;
   }
 
   /** The URL of the group's queue, if there is such a group. */
-  async #queueOf({ queue, owner }: Route): Promise<string | undefined> {
+  async queueOf({ queue, owner }: Route): Promise<string | undefined> {
     const url = await this.queues.find(queue);
     if (!url || owner === undefined) return url;
     return (await this.queues.tags(url))[OWNER_TAG] === owner ? url : undefined;
@@ -99,7 +98,7 @@ export class Topology {
     await this.#turns.get(route.queue);
     this.#known.delete(route.queue);
     if (route.topic) return this.#dismantle(route);
-    const url = await this.#queueOf(route);
+    const url = await this.queueOf(route);
     if (!url) return;
     if (route.isTransient) return this.queues.delete(route.queue);
     // A plain queue is the topic too, so it stays, free for another group.
@@ -198,6 +197,12 @@ export class Topology {
     const arn = await (mayCreate ? this.#topics.create(name) : this.#topics.find(name));
     if (!arn) throw this.#missing(`topic "${name}"`);
     return arn;
+  }
+
+  async #queue(name: string, mayCreate: boolean): Promise<string> {
+    const url = await this.queues.find(name);
+    if (!url && !mayCreate) throw this.#missing(`queue "${name}"`);
+    return url ?? this.queues.create(name, { isTransient: false });
   }
 
   #expiry(): Tags {

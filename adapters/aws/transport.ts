@@ -1,35 +1,28 @@
 import type { SubscriptionRequest } from '../../src/core/adapter/subscription.js';
 import { BaseTransport, type GroupRequest } from '../../src/core/adapter/transport.js';
-import { ConfigError, TransportError, ValidationError } from '../../src/core/errors.js';
-import { ulid } from '../../src/core/ids.js';
-import { Keys, type Message } from '../../src/core/message.js';
-import type { PublishOptions, StartPosition } from '../../src/core/transport.js';
+import { ConfigError } from '../../src/core/errors.js';
+import type { Message } from '../../src/core/message.js';
+import type { KeptMessage, PublishOptions, StartPosition } from '../../src/core/transport.js';
+import { browse } from './browse.js';
 import { capabilitiesOf } from './capabilities.js';
 import { type Clients, socketLimitOf } from './clients.js';
 import { Connection } from './connection.js';
-import { isDenied } from './failures.js';
-import { type AwsContent, checkContent, MAX_SQS_BYTES, sizeOf } from './limits.js';
-import { isFifoName } from './names.js';
+import { Movers, MovingSubscription } from './delays.js';
+import { beforeSending, isDenied } from './failures.js';
 import type { Settings } from './options.js';
+import { Sender } from './sender.js';
 import { QueueSubscription, type Surroundings } from './subscription.js';
 import { Topology } from './topology.js';
-import { COPY_HEADROOM, groupIdOf, toAttributes } from './wire.js';
 import { Writer } from './writer.js';
 
 /** The share of a client's sockets that long polls may take. */
 const POLLING_SHARE = 0.8;
-const IDS_IN_ERRORS = 10;
-
-interface Marshaled {
-  readonly content: AwsContent;
-  readonly bytes: number;
-}
 
 /** SNS topics that fan out to a queue per group, or with no SNS client, a plain queue per topic. */
 export class AwsTransport extends BaseTransport {
   readonly #with: Surroundings;
-  /** What `check` made of a message, for the `send` that follows it. */
-  readonly #marshaled = new WeakMap<Message, Marshaled>();
+  readonly #sender: Sender;
+  readonly #movers: Movers;
   #subscriptions = 0;
 
   constructor(clients: Clients, settings: Settings) {
@@ -38,63 +31,39 @@ export class AwsTransport extends BaseTransport {
     const aws = new Connection(clients, timeout);
     const topology = new Topology(aws, settings);
     this.#with = { aws, topology, settings, writer: new Writer(aws, topology, settings) };
+    this.#sender = new Sender(this.#with, this.capabilities.name);
+    this.#movers = new Movers(this.#with, this.logger, this.mayCreate);
   }
 
   /** Resolves once AWS has accepted the credentials. It takes no right: a denial shows that too. */
   async open(): Promise<void> {
     const { queues, names } = this.#with.topology;
     await queues.find(`${names.transientPrefix}probe`).catch((error) => {
-      if (isDenied(error)) return;
-      if (error.code !== 'OUTCOME_UNKNOWN') throw error;
-      throw new TransportError('BROKER_UNREACHABLE', error.message, { cause: error.cause });
+      if (!isDenied(error)) beforeSending(error);
     });
   }
 
   override check(topic: string, message: Message, options?: PublishOptions): void {
     super.check(topic, message, options);
-    const content = this.#with.settings.marshaler.marshal(message, topic);
-    checkContent(content);
-    const { name, maxMessageBytes } = this.capabilities;
-    const bytes = sizeOf(content);
-    const limit = Math.min(maxMessageBytes, MAX_SQS_BYTES - COPY_HEADROOM);
-    if (bytes > limit) {
-      const reserve =
-        limit < maxMessageBytes ? `, less ${maxMessageBytes - limit} for retries` : '';
-      throw new ValidationError(
-        `A message for "${topic}" has ${bytes} bytes once encoded, over the ${name} limit of ` +
-          `${maxMessageBytes} bytes${reserve}: send a reference to the data instead`,
-      );
-    }
-    this.#marshaled.set(message, { content, bytes });
+    this.#sender.check(topic, message);
   }
 
-  protected async send(
+  protected send(
     topic: string,
     messages: readonly Message[],
-    { transient = false }: PublishOptions,
+    options: PublishOptions,
   ): Promise<void> {
-    const { topology, writer } = this.#with;
-    const to = topology.names.destination(topic, transient);
-    const isFifo = isFifoName(to.name);
-    const sends = messages.map((message) => {
-      const { content, bytes } = this.#marshaled.get(message) as Marshaled;
-      const plain = { body: content.body, attributes: toAttributes(content) };
-      if (!isFifo) return writer.publish(to, plain, bytes);
-      const key = message.metadata[Keys.partitionKey];
-      const ordered = { ...plain, groupId: groupIdOf(key), deduplicationId: ulid() };
-      return writer.publish(to, ordered, bytes, key);
-    });
-    for (const message of messages) this.#marshaled.delete(message);
-    if (sends.length === 1) return sends[0];
-    throwFailures(messages, await Promise.allSettled(sends));
+    return this.#sender.send(topic, messages, options);
   }
 
   protected createSubscription(request: SubscriptionRequest): QueueSubscription {
+    const { topic, group, transient } = request;
     const sockets = socketLimitOf(this.#with.aws.clients.sqs);
-    if (this.#subscriptions + 1 > sockets * POLLING_SHARE) {
-      throw new ConfigError(`Cannot subscribe to ${JSON.stringify(request.topic)}`, [
-        `each subscription keeps a socket busy, and your SQS client has only ${sockets}: raise ` +
-          'maxSockets in the agent of its requestHandler',
+    const movers = this.#movers.countWith(transient ? undefined : topic);
+    if (this.#subscriptions + 1 + movers > sockets * POLLING_SHARE) {
+      throw new ConfigError(`Cannot subscribe to ${JSON.stringify(topic)}`, [
+        `each subscription and each topic keeps a socket busy, and your SQS client has only ` +
+          `${sockets}: raise maxSockets in the agent of its requestHandler`,
       ]);
     }
     this.#subscriptions++;
@@ -102,17 +71,27 @@ export class AwsTransport extends BaseTransport {
       this.#subscriptions--;
       request.onClosed();
     };
-    return new QueueSubscription({ ...request, onClosed }, this.#with);
+    const route = this.#with.topology.names.route(topic, group, transient);
+    return transient
+      ? new QueueSubscription({ ...request, onClosed }, this.#with, route)
+      : new MovingSubscription({ ...request, onClosed }, this.#with, route, this.#movers);
   }
 
   protected async create(request: GroupRequest): Promise<void> {
-    const { topic, group, from, transient, mayCreate } = request;
+    const { topic, group, from, transient, mayCreate, keep } = request;
     const { topology } = this.#with;
     if (group !== undefined) {
       await topology.ensure(topology.names.route(topic, group, transient), mayCreate, from);
     } else if (!transient) {
       await topology.locate(topology.names.destination(topic, false), mayCreate);
     }
+    if (keep) this.#sender.keep(topic);
+    // Without its delay queue, a topic still serves all who do not delay.
+    else if (mayCreate && !transient) await topology.locate(topology.names.delayQueue(topic), true);
+  }
+
+  protected read(topic: string): AsyncIterable<KeptMessage> {
+    return browse(topic, this.#with);
   }
 
   protected async reset(topic: string, group: string, to: StartPosition): Promise<boolean> {
@@ -135,17 +114,4 @@ export class AwsTransport extends BaseTransport {
     this.#with.writer.close();
     this.#with.aws.close();
   }
-}
-
-/** Says which of a call's messages failed, since the others were stored. */
-function throwFailures(messages: readonly Message[], results: PromiseSettledResult<void>[]): void {
-  const errors = results.flatMap((result) => ('reason' in result ? [result.reason] : []));
-  if (errors.length === 0) return;
-  const error = errors.find((each) => each.code === 'OUTCOME_UNKNOWN') ?? errors[0];
-  if (errors.length === messages.length || !(error instanceof TransportError)) throw error;
-  const failed = messages.filter((_, at) => results[at]?.status === 'rejected');
-  const ids = failed.slice(0, IDS_IN_ERRORS).map(({ id }) => JSON.stringify(id));
-  if (failed.length > ids.length) ids.push('…');
-  const summary = `${failed.length} of ${messages.length} messages failed (${ids.join(', ')})`;
-  throw new TransportError(error.code, `${summary}. ${error.message}`, { cause: error.cause });
 }

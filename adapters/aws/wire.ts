@@ -9,6 +9,7 @@ const RETRY = `${OWN_HEADER_PREFIX}retry`;
 /** Starts each FIFO message group that is not a key as it stands. */
 const OWN_GROUP = '_millrace_';
 const GROUP_ID = /^[!-~]{1,128}$/;
+const LONE_GROUP = new RegExp(`^${OWN_GROUP}[0-9A-Z]{26}$`);
 
 /** The most that a copy adds to a message of ours. */
 export const COPY_HEADROOM = 512;
@@ -21,9 +22,12 @@ export interface Outgoing {
   readonly attributes: Attributes;
   readonly delaySeconds?: number;
   readonly groupId?: string;
-  /** New for each message and copy, so that FIFO drops only our own repeats of one send. */
+  /** Unless `unique`, new for each message and copy: FIFO then drops only repeats of one send. */
   readonly deduplicationId?: string;
 }
+
+/** What a copy is made from. */
+export type Original = Pick<Stored, 'id' | 'body' | 'attributes' | 'groupId' | 'key'>;
 
 /** A message as it lies in a queue, with what a retry added to it taken off again. */
 export interface Stored {
@@ -56,6 +60,22 @@ interface RetryNote {
 export function groupIdOf(key: string | undefined): string {
   if (!key) return OWN_GROUP + ulid();
   return GROUP_ID.test(key) && !key.startsWith(OWN_GROUP) ? key : OWN_GROUP + hash('sha256', key);
+}
+
+/** Whether a FIFO message group is one that no other message can share. */
+export function isLoneGroup(groupId: string | undefined): boolean {
+  return LONE_GROUP.test(groupId ?? '');
+}
+
+/** What FIFO needs to know of a message. With a `uniqueId`, every sender gives the same. */
+export function fifoIdsOf(
+  key: string | undefined,
+  uniqueId?: string,
+): Pick<Outgoing, 'groupId' | 'deduplicationId'> {
+  if (uniqueId === undefined) return { groupId: groupIdOf(key), deduplicationId: ulid() };
+  const deduplicationId = hash('sha256', uniqueId);
+  // A high-throughput queue looks for duplicates only within a message group.
+  return { groupId: key ? groupIdOf(key) : OWN_GROUP + deduplicationId, deduplicationId };
 }
 
 export function toAttributes(content: AwsContent): Attributes {
@@ -104,7 +124,7 @@ export function readStored(message: SqsMessage, isFifo: boolean): Stored {
 }
 
 /** The same body and attributes, whatever wrote them, and a note of the attempt. */
-export function copyOf(stored: Stored, attempt: number, due: number | undefined): Outgoing {
+export function copyOf(stored: Original, attempt: number, due: number | undefined): Outgoing {
   const entries = Object.entries(stored.attributes);
   let moved: RetryNote['moved'];
   if (entries.length >= MAX_ATTRIBUTES) {

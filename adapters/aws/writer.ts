@@ -8,7 +8,7 @@ import { TransportError } from '../../src/core/errors.js';
 import { within } from '../../src/core/time.js';
 import { Batcher, type BatchResult } from './batcher.js';
 import type { Connection } from './connection.js';
-import { isMissing } from './failures.js';
+import { beforeSending, isMissing } from './failures.js';
 import { MAX_SQS_BYTES, sizeOf } from './limits.js';
 import type { Destination } from './names.js';
 import type { Settings } from './options.js';
@@ -75,9 +75,10 @@ export class Writer {
 
   /** With a `key`, the message stays behind the earlier ones of that key. */
   publish(to: Destination, message: Outgoing, bytes: number, key?: string): Promise<void> {
-    if (!key) return this.#unordered.add(to.name, to, message, bytes);
+    const lane = to.url ?? to.name;
+    if (!key) return this.#unordered.add(lane, to, message, bytes);
     // One hex digit spreads the keys over 16 lanes.
-    return this.#ordered.add(`${to.name} ${hash('sha256', key)[0]}`, to, message, bytes);
+    return this.#ordered.add(`${lane} ${hash('sha256', key)[0]}`, to, message, bytes);
   }
 
   copy(url: string, message: Outgoing): Promise<void> {
@@ -103,6 +104,7 @@ export class Writer {
     messages: Outgoing[],
     timeout: number,
   ): Promise<BatchResult | undefined> {
+    if (to.url) return this.#toQueue(to.url, messages, timeout);
     const deadline = performance.now() + timeout;
     const left = (): number => Math.max(deadline - performance.now(), 1);
     for (let isFirst = true; ; isFirst = false) {
@@ -144,9 +146,7 @@ export class Writer {
       this.#lost.delete(to.name);
       return await this.#topology.locate(to, this.#mayCreate);
     } catch (error) {
-      if (!(error instanceof TransportError && error.code === 'OUTCOME_UNKNOWN')) throw error;
-      // No message has been sent yet, so none is in doubt.
-      throw new TransportError('BROKER_UNREACHABLE', error.message, { cause: error.cause });
+      return beforeSending(error);
     }
   }
 

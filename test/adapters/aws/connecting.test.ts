@@ -130,11 +130,11 @@ describeBroker(aws, 'connecting to AWS', (broker) => {
   });
 
   test('refuses more subscriptions than your own client has sockets for', async () => {
-    const { sqs } = bareClients(endpoint(), { requestHandler: { httpAgent: { maxSockets: 3 } } });
+    const { sqs } = bareClients(endpoint(), { requestHandler: { httpAgent: { maxSockets: 5 } } });
     const transport = await closing(connectAws({ sqs, logger: false }));
     await collect(transport, unique());
     const second = await transport.subscribe(unique(), () => {}, { group: 'g' });
-    await expect(collect(transport, unique())).rejects.toThrow(/only 3: raise maxSockets/);
+    await expect(collect(transport, unique())).rejects.toThrow(/only 5: raise maxSockets/);
     await second.close();
     await roundTrip(transport);
   });

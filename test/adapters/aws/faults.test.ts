@@ -1,5 +1,5 @@
 import { createMessage, TransportError } from 'millrace';
-import { expect, onTestFinished, test, vi } from 'vitest';
+import { expect, test, vi } from 'vitest';
 import { aws } from '../../../scripts/brokers/aws.js';
 import { describeBroker } from '../../support/brokers.js';
 import {
@@ -17,6 +17,7 @@ import {
   failingEntries,
   holding,
   open,
+  skipAhead,
   sqsError,
   startProxy,
 } from './support.js';
@@ -26,13 +27,6 @@ const REFUSED = { Code: 'InvalidParameterValue', SenderFault: true };
 const THROTTLED = { Code: 'RequestThrottled', SenderFault: true };
 const INTERNAL = { Code: 'InternalError', SenderFault: false };
 const named = (ids, metadata?) => ids.map((id) => createMessage(id, { id, metadata }));
-
-/** Moves the wall clock of this process alone. */
-function skipAhead(duration) {
-  const now = Date.now.bind(Date);
-  const spy = vi.spyOn(Date, 'now').mockImplementation(() => now() + duration);
-  onTestFinished(() => spy.mockRestore());
-}
 
 describeBroker(aws, 'faults and waits on AWS', (broker) => {
   async function behindProxy(options = {}, scheme = 'sqs') {
@@ -297,6 +291,7 @@ describeBroker(aws, 'faults and waits on AWS', (broker) => {
     delete proxy.on.any;
     await transport.publish(topic, createMessage('x'));
     await until(() => deliveries.length === 1 && deliveries.subscription.health().state === 'live');
-    expect(logger.lines.filter(({ level }) => level === 'warn')).toHaveLength(1);
+    // The topic's mover tells of it too, with the name of its queue.
+    expect(logger.lines.filter(({ level, queue }) => level === 'warn' && !queue)).toHaveLength(1);
   });
 });

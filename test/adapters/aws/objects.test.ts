@@ -29,7 +29,8 @@ describeBroker(aws, 'the objects on AWS', (broker) => {
     await transport.provision('orders.placed', { group: 'billing.charge' });
 
     const topic = `${prefix}orders__placed${ending}`;
-    const queues = (await bare.queues(prefix)).sort();
+    const ofGroup = async () => (await bare.queues(prefix)).filter((name) => /billing/.test(name));
+    const queues = (await ofGroup()).sort();
     expect(queues).toEqual([
       `${prefix}orders__placed_billing__charge${ending}`,
       `${prefix}undelivered_orders__placed_billing__charge--bc944fe775de${ending}`,
@@ -60,10 +61,10 @@ describeBroker(aws, 'the objects on AWS', (broker) => {
 
     await bare.sqs.deleteQueue({ QueueUrl: await bare.urlOf(queues[1]) });
     await transport.provision('orders.placed', { group: 'billing.charge' });
-    expect((await bare.queues(prefix)).sort()).toEqual(queues);
+    expect((await ofGroup()).sort()).toEqual(queues);
 
     await transport.removeGroup('orders.placed', 'billing.charge');
-    expect([await bare.queues(prefix), await subscriptionsOf(bare, topic)]).toEqual([[], []]);
+    expect([await ofGroup(), await subscriptionsOf(bare, topic)]).toEqual([[], []]);
   });
 
   test('gives any topic and group names that AWS allows', async () => {
@@ -77,7 +78,7 @@ describeBroker(aws, 'the objects on AWS', (broker) => {
     }
     const queues = new Set(proxy.inputsOf('CreateQueue').map(({ QueueName }) => QueueName));
     const topics = new Set(proxy.inputsOf('CreateTopic').map(({ Name }) => Name));
-    expect([queues.size, topics.size]).toEqual([12, 6]);
+    expect([queues.size, topics.size]).toEqual([15, 6]);
     for (const name of queues) expect(name).toMatch(/^(?=.{1,80}$)[\w-]+(\.fifo)?$/);
     for (const name of topics) expect(name).toMatch(/^(?=.{1,256}$)[\w-]+(\.fifo)?$/);
   });
@@ -189,12 +190,10 @@ describeBroker(aws, 'the objects on AWS', (broker) => {
     const [transport, bare] = [await open('aws', endpoint(), { prefix }), bareClients(endpoint())];
     await collect(transport, 'news', {});
     await collect(transport, 'news', { transient: true });
-    expect(await bare.queues(prefix)).toHaveLength(2);
+    const temporary = () => bare.queues(`${prefix}millrace-transient-`);
+    expect(await temporary()).toHaveLength(2);
     await transport.close();
-    expect([await bare.queues(prefix), await subscriptionsOf(bare, `${prefix}news`)]).toEqual([
-      [],
-      [],
-    ]);
+    expect([await temporary(), await subscriptionsOf(bare, `${prefix}news`)]).toEqual([[], []]);
     const { Topics } = await bare.sns.listTopics({});
     expect(Topics.filter(({ TopicArn }) => TopicArn.includes(prefix))).toHaveLength(1);
   });
@@ -238,6 +237,6 @@ describeBroker(aws, 'the objects on AWS', (broker) => {
       Number((await bare.sqs.listQueueTags({ QueueUrl })).Tags['millrace:expires']);
     const first = await expiry();
     await expect.poll(expiry, { interval: 200 }).toBeGreaterThan(first);
-    expect(await bare.queues(prefix)).toHaveLength(3);
+    expect(await bare.queues(`${prefix}millrace-transient-`)).toHaveLength(3);
   });
 });

@@ -7,13 +7,14 @@ import { describeBroker, withQuery } from '../../support/brokers.js';
 
 const lease = 2000;
 
-/** The shared suites in one mode. The emulator keeps no data through a restart, so none is tried. */
+/** The shared suites in one mode. */
 export function describeMode(capabilities, { orders = 0 } = {}) {
   const { name, ordered: fifo } = capabilities;
   describeBroker(aws, fifo ? `${name} with fifo` : name, (broker) => {
     const base = () => withQuery(broker.url.replace(/^aws/, name), { fifo });
     const url = () => withQuery(base(), { lease });
-    describeConformance({ url, capabilities, lease });
+    const restart = broker.isOwn ? () => broker.restart() : undefined;
+    describeConformance({ url, capabilities, lease, restart });
     describeScenarios({ url, capabilities });
     describeProvisioning({ url });
     // With a prefix, since the example's names are fixed and the modes may share an emulator.

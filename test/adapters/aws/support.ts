@@ -5,7 +5,7 @@ import { text } from 'node:stream/consumers';
 import { SNS } from '@aws-sdk/client-sns';
 import { SQS } from '@aws-sdk/client-sqs';
 import { connectAws } from 'millrace/aws';
-import { onTestFinished } from 'vitest';
+import { onTestFinished, vi } from 'vitest';
 import { DUMMY_KEYS, REGION } from '../../../scripts/brokers/aws.js';
 import { closing } from '../../support/helpers.js';
 
@@ -70,6 +70,13 @@ export async function holding(transport, topic, options = { group: 'g' }) {
   const deliveries = [];
   const subscription = await transport.subscribe(topic, (each) => deliveries.push(each), options);
   return Object.assign(deliveries, { subscription });
+}
+
+/** Moves the wall clock of this process alone. */
+export function skipAhead(duration) {
+  const now = Date.now.bind(Date);
+  const spy = vi.spyOn(Date, 'now').mockImplementation(() => now() + duration);
+  onTestFinished(() => spy.mockRestore());
 }
 
 /** An error as SQS gives it. */
