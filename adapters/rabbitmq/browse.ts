@@ -1,7 +1,7 @@
-import type { GetMessage } from 'amqplib';
+import type { Channel, Message as Raw } from 'amqplib';
 import { readRecord } from '../../src/core/adapter/record.js';
 import { TransportError } from '../../src/core/errors.js';
-import { backoff, ignore, sleep } from '../../src/core/time.js';
+import { backoff, deferred, ignore, sleep, within } from '../../src/core/time.js';
 import type { KeptMessage } from '../../src/core/transport.js';
 import { type Link, Reply, replyCodeOf } from './link.js';
 import { salvage } from './marshaler.js';
@@ -10,6 +10,9 @@ import { Session } from './session.js';
 import type { Shared } from './subscription.js';
 import { temporaryQueue } from './topology.js';
 
+const PAGE = 100;
+/** A page that stays short for this long, of an empty queue, has lost the rest to a subscriber. */
+const PAGE_TIMEOUT = 1000;
 /** How long messages get to show in their queue again. A subscriber may have taken them instead. */
 const RETURN_TIMEOUT = 2000;
 /** A browser that died loses its turn a moment before its messages are back. */
@@ -70,37 +73,59 @@ async function takeTurn(
   }
 }
 
-/** Takes as many messages as the queue has now, one at a time, and puts back those not removed. */
+/** Takes as many messages as the queue has now, a page at a time, and puts back those not removed. */
 async function* pass(
   session: Session,
   queue: string,
-): AsyncGenerator<{ raw: GetMessage; remove(): Promise<void> }> {
+): AsyncGenerator<{ raw: Raw; remove(): Promise<void> }> {
+  const ahead: Raw[] = [];
   let held = 0;
-  const take = async (): Promise<GetMessage | false> => {
-    const raw = await session.call((channel) => channel.get(queue));
-    if (raw) held++;
-    return raw;
+  const hold = (raw: Raw | false): void => {
+    if (!raw) return;
+    ahead.push(raw);
+    held++;
   };
+  const remove = (raw: Raw): Promise<void> =>
+    session.call(async (channel) => {
+      channel.ack(raw);
+      held--;
+      // An ack has no answer, but a quorum queue commits it before it answers a get.
+      hold(await channel.get(queue));
+    });
   try {
-    let next: Promise<GetMessage | false> | undefined;
     for (let left = await countIn(session, queue); left > 0; left--) {
-      const raw = await (next ?? take());
-      next = undefined;
+      const size = Math.min(left, PAGE);
+      if (ahead.length === 0) await session.call((channel) => takePage(channel, queue, size, hold));
+      if (!session.isOpen) throw session.failure;
+      const raw = ahead.shift();
       if (!raw) return;
-      const remove = async (): Promise<void> => {
-        const acked = session.call(async (channel) => channel.ack(raw));
-        held--;
-        // An ack has no answer, but a quorum queue commits it before it answers the next get.
-        next ??= take();
-        await Promise.all([acked, next]);
-      };
       let removal: Promise<void> | undefined;
-      yield { raw, remove: () => (removal ??= remove()) };
+      yield { raw, remove: () => (removal ??= remove(raw)) };
     }
   } finally {
     // If this fails the session ends, which puts them back too.
     if (held > 0) await putBack(session, queue, held).catch(ignore);
   }
+}
+
+/** A consumer's window counts what it holds, so each page needs a consumer of its own. */
+async function takePage(
+  channel: Channel,
+  queue: string,
+  size: number,
+  hold: (raw: Raw) => void,
+): Promise<void> {
+  const full = deferred<boolean>();
+  let count = 0;
+  await channel.prefetch(size);
+  const { consumerTag } = await channel.consume(queue, (raw) => {
+    if (raw) hold(raw);
+    if (++count === size) full.resolve(true);
+  });
+  while (!(await within(PAGE_TIMEOUT, full.promise, () => false))) {
+    if ((await channel.checkQueue(queue)).messageCount === 0) break;
+  }
+  await channel.cancel(consumerTag);
 }
 
 /** Resolves once the next browser would find them. */

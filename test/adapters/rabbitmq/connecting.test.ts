@@ -160,7 +160,7 @@ describeInstalled(rabbitmq, 'rabbitmq', () => {
   });
 
   describe('a user with few rights', () => {
-    test('runs events, retries, commands and queries with provision: false', async () => {
+    test('runs events, delays, retries, commands, queries and a browse with provision: false', async () => {
       const Placed = event('shop.placed', z.number());
       const Double = command('shop.double', z.number(), { reply: z.number() });
       const Negate = query('shop.negate', z.number(), { reply: z.number() });
@@ -179,7 +179,9 @@ describeInstalled(rabbitmq, 'rabbitmq', () => {
       await worker.start();
       await worker.publish(Placed, 1);
       expect([await worker.request(Double, 4), await worker.request(Negate, 4)]).toEqual([8, -4]);
-      await until(() => placed.length === 1);
+      await worker.publish(Placed, 2, { delay: 50 });
+      await until(() => placed.length === 2);
+      expect(await worker.poison.list()).toEqual([]);
 
       const url = `${node.url}/a%2Fb`;
       await (await open({ url })).provision('shop.raw', { group: 'g' });

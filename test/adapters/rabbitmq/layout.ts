@@ -107,6 +107,32 @@ export function describeLayout(broker) {
       expect(new Set(received.map(({ id }) => id)).size).toBe(3);
     });
 
+    test('has content-type as a property too, and reads the property where no header says it', async () => {
+      const [transport, channel, topic] = [await connect(), await bare(broker.url), unique()];
+      await transport.provision(topic, { group: 'g' });
+      const received = await collect(transport, topic);
+      const sent = [
+        { 'content-type': 'a/b' },
+        { 'content-type': 'x'.repeat(256) },
+        { 'content-type': '' },
+        {},
+      ];
+      await transport.publish(
+        topic,
+        sent.map((metadata) => createMessage('', { metadata })),
+      );
+      expect((await take(channel, `${topic}_g`)).properties).toMatchObject({
+        contentType: 'a/b',
+        headers: sent[0],
+      });
+      for (const headers of [{}, sent[0]]) {
+        channel.publish(topic, '', Buffer.from(''), { contentType: 'c/d', headers });
+      }
+      await expect
+        .poll(() => received.map(({ metadata }) => ({ ...metadata })))
+        .toEqual([...sent, { 'content-type': 'c/d' }, sent[0]]);
+    });
+
     test('survives a header that is nested 10,000 deep', async () => {
       const [transport, channel, topic] = [await connect(), await bare(broker.url), unique()];
       const { nth } = await hold(transport, topic);

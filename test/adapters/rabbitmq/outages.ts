@@ -82,6 +82,21 @@ export function describeOutages(node) {
       await expect.poll(() => queueState(node.url, temporary)).toBeUndefined();
     });
 
+    test('a reply inbox goes with a requester that stops or is cut off, and a late reply is no error', async () => {
+      const [way, direct] = [await relay(node.port), await open({ url: node.url })];
+      const [stopped, cut] = [await open({ url: node.url }), await open({ url: way.url })];
+      const topics = [unique(), unique()];
+      await hold(stopped, topics[0], { transient: true });
+      await hold(cut, topics[1], { transient: true });
+      const inboxes = async () => (await node.control('list_queues', 'name')).match(/temporary/g);
+      await expect.poll(inboxes).toHaveLength(2);
+      await stopped.close();
+      way.stop();
+      await expect.poll(inboxes).toBeNull();
+      for (const topic of topics)
+        await direct.publish(topic, messages('late'), { transient: true });
+    });
+
     test('an alarm blocks publishes and says so, while acks go on and no retry is lost', async () => {
       const [topic, logger] = [unique(), recordingLogger()];
       const transport = await open({ url: node.url, timeout: 3000, logger });
@@ -131,6 +146,20 @@ export function describeOutages(node) {
       await transport.publish(topic, messages('slow'));
       expect(await nth(2)).toMatchObject({ attempt: 2, abandoned: true });
       expect((await nth(1)).signal.reason.message).toMatch(/acknowledgement .* timed out/);
+    });
+
+    test('delayed messages, waiting or due, outlive their sender and a kill of the broker', async () => {
+      const [sender, topic] = [await open({ url: node.url }), unique()];
+      await sender.provision(topic, { group: 'g' });
+      const sentAt = performance.now();
+      await sender.publish(topic, messages('due'), { delay: 1 });
+      await sender.publish(topic, messages('waiting'), { delay: 8000 });
+      await sender.close();
+      await node.restart();
+      const received = await collect(await open({ url: node.url }), topic, { group: 'g' });
+      await until(() => received.some((message) => textOf(message) === 'waiting'));
+      expect(performance.now() - sentAt).toBeGreaterThanOrEqual(8000);
+      await expect.poll(() => received.map(textOf)).toContain('due');
     });
   });
 }
