@@ -27,6 +27,7 @@ import {
   subjectOf,
 } from './names.js';
 import type { Settings } from './options.js';
+import { assertUsable } from './usable.js';
 
 /** Nanoseconds in a millisecond. */
 export const NANOS = 1_000_000;
@@ -299,20 +300,4 @@ export async function all<T>(listing: AsyncIterable<T>): Promise<T[]> {
 
 function missingConsumer(stream: string, name: string): Error {
   return notProvisioned('nats', `consumer "${name}" of the stream "${stream}"`);
-}
-
-/** Refuses a consumer, made elsewhere, on which messages could be lost. */
-function assertUsable({ stream_name, name, config }: ConsumerInfo, subject: string): void {
-  const problems: string[] = [];
-  if (config.deliver_subject) problems.push('it must be a pull consumer');
-  if (config.ack_policy !== AckPolicy.Explicit) problems.push('its ack_policy must be explicit');
-  if (config.headers_only) problems.push('it must not be headers_only');
-  if ((config.max_deliver ?? -1) > 0) {
-    problems.push('its max_deliver must be -1, or messages stop short of the poison topic');
-  }
-  const filters = config.filter_subjects ?? [config.filter_subject || subject];
-  if (filters.some((filter) => filter !== subject)) {
-    problems.push(`its filter must be ${JSON.stringify(subject)}`);
-  }
-  refuse(`Cannot use the consumer "${name}" of the stream "${stream_name}"`, problems);
 }
