@@ -8,7 +8,7 @@ export interface BatchItem<Data, Name extends string = string> {
   readonly data: Data;
   /** Its own: what is emitted through it is published if this message succeeds. */
   readonly ctx: Context<Name>;
-  /** Fails this message alone, as if a handler of it had thrown the error. */
+  /** Fails this message alone once the handler has ended, as if a handler of it had thrown the error. */
   fail(error: unknown): void;
 }
 
@@ -24,7 +24,7 @@ export interface BatchShape {
 
 /** One attempt at one message, from joining a batch to its outcome. */
 interface Member {
-  readonly data: unknown;
+  data: unknown;
   readonly ctx: AttemptContext;
   readonly joinedAt: number;
   readonly outcome: Deferred<void>;
@@ -105,35 +105,49 @@ export class Batcher {
 
   /** When a call throws, its halves are tried by themselves, until the messages at fault are alone. */
   async #run(candidates: readonly Member[]): Promise<void> {
-    const open = new Set(candidates);
+    const members = candidates.filter(({ ctx, outcome }) => {
+      const { abortReason } = ctx.base;
+      if (abortReason) outcome.reject(abortReason);
+      return !abortReason;
+    });
+    if (members.length === 0) return;
+    const failures = new Map<Member, unknown>();
     const fail = (member: Member, error: unknown): void => {
-      if (open.delete(member)) member.outcome.reject(error);
+      if (!failures.has(member)) failures.set(member, error);
     };
-    for (const member of candidates) {
-      const { abortReason } = member.ctx.base;
-      if (abortReason) fail(member, abortReason);
-      member.ctx.forgetOutputs();
-    }
-    const count = open.size;
-    if (count === 0) return;
-    const batch = Array.from(open, (member): BatchItem<unknown> => {
+    const batch = members.map((member): BatchItem<unknown> => {
       const { data, ctx } = member;
       return { data, ctx, fail: (error) => fail(member, toError(error)) };
     });
     const handler = this.#handler;
+    let suspects: Member[] = [];
     try {
       await handler(batch);
     } catch (error) {
-      if (count === 1 || error instanceof RetryAfterError) {
-        for (const member of open) fail(member, error);
-        return;
+      if (members.length > 1 && !(error instanceof RetryAfterError)) {
+        suspects = members.filter((member) => !failures.has(member));
+      } else {
+        for (const member of members) fail(member, error);
       }
-      const rest = [...open];
-      open.clear();
-      const half = Math.ceil(rest.length / 2);
-      await this.#run(rest.slice(0, half));
-      return this.#run(rest.slice(half));
     }
-    for (const { outcome } of open) outcome.resolve();
+    for (const [{ outcome }, error] of failures) outcome.reject(error);
+    if (suspects.length > 0) return this.#runHalves(suspects);
+    for (const member of members) if (!failures.has(member)) member.outcome.resolve();
+  }
+
+  /** The call that threw may have changed the data, so it is decoded again. */
+  async #runHalves(suspects: readonly Member[]): Promise<void> {
+    const members: Member[] = [];
+    for (const member of suspects) {
+      try {
+        member.data = await member.ctx.restart();
+        members.push(member);
+      } catch (error) {
+        member.outcome.reject(error);
+      }
+    }
+    const half = Math.ceil(members.length / 2);
+    await this.#run(members.slice(0, half));
+    await this.#run(members.slice(half));
   }
 }

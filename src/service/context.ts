@@ -9,6 +9,7 @@ import type { JobContext } from '../core/router/context.js';
 import type { AddressedMessage, HandlerContext } from '../core/router/handler.js';
 import { ignore } from '../core/time.js';
 import { deadlineOf } from '../request-reply/wire.js';
+import type { Encoding } from './encoding.js';
 import { checkKind } from './kinds.js';
 import { type SendOptions, sendRules } from './send-options.js';
 import type { Sender } from './sender.js';
@@ -40,19 +41,23 @@ export class AttemptContext implements Context {
   readonly base: JobContext;
   readonly #service: string;
   readonly #sender: Sender;
+  readonly #encoding: Encoding;
+  readonly #contract: Contract;
   readonly #emitted: { contract: Contract; output: Awaitable<AddressedMessage> }[] = [];
   #ended = false;
 
   constructor(
     base: JobContext,
-    { service, sender }: { service: string; sender: Sender },
-    name: string,
+    { service, sender, encoding }: { service: string; sender: Sender; encoding: Encoding },
+    contract: Contract,
     message: Message,
   ) {
     this.base = base;
     this.#service = service;
     this.#sender = sender;
-    this.name = name;
+    this.#encoding = encoding;
+    this.#contract = contract;
+    this.name = contract.name;
     this.message = message;
     this.attempt = base.attempt;
   }
@@ -108,9 +113,10 @@ export class AttemptContext implements Context {
     this.#emitted.push({ contract, output });
   };
 
-  /** For a handler that is about to be called again within the attempt. */
-  forgetOutputs(): void {
+  /** For a handler that is called again within the attempt: drops its outputs, and gives fresh data. */
+  restart(): Awaitable<unknown> {
     this.#emitted.length = 0;
+    return this.#encoding.fromMessage(this.#contract, this.message);
   }
 
   /** From here on an emit could only be lost, so it throws. */

@@ -94,7 +94,7 @@ export class TypedHandler {
       throw unprocessable(error);
     }
 
-    const ctx = new AttemptContext(internalsOf(base), this.#tools, contract.name, message);
+    const ctx = new AttemptContext(internalsOf(base), this.#tools, contract, message);
     const handler = this.#handler;
     let result: unknown;
     try {

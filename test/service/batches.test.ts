@@ -148,3 +148,34 @@ test('refuses bad options', () => {
   );
   expect(() => app.onBatch(Measured)).toThrow(/must be a function/);
 });
+
+test('gives each half the data as it arrived, whatever the failed call did to it', async () => {
+  const Priced = event('priced', z.object({ price: z.number() }));
+  const app = testService({ retry: false });
+  const stored = [];
+  const store = (batch) => {
+    for (const { data } of batch) data.price *= 100;
+    if (batch.some(({ data }) => data.price < 0)) throw new Error('No');
+    stored.push(...batch.map(({ data }) => data.price));
+  };
+  app.onBatch(Priced, store, { size: 2, wait: NEVER });
+  await app.start();
+  for (const price of [1, -1]) await app.publish(Priced, { price });
+  await until(() => stored.length > 0);
+  expect(stored).toEqual([100]);
+});
+
+test('keeps a failed item in its batch until the handler has ended', async () => {
+  const release = gate();
+  const failFirst = async ([{ ctx, fail }]) => {
+    if (ctx.attempt > 1) return;
+    fail(new Error('No'));
+    await release.opened;
+  };
+  const { batches } = await setUp([1], { wait: 0 }, failFirst);
+  await until(() => batches.length > 0);
+  await quiet();
+  expect(batches).toEqual([[1]]);
+  release.open();
+  await expect.poll(() => batches).toEqual([[1], [1]]);
+});
