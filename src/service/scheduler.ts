@@ -1,3 +1,4 @@
+import { setImmediate } from 'node:timers/promises';
 import type { Contract } from '../contracts/contract.js';
 import { ClosedError, TransportError, toError } from '../core/errors.js';
 import { derivedId } from '../core/ids.js';
@@ -6,7 +7,7 @@ import { refuse } from '../core/options.js';
 import { UNIQUE_WINDOW } from '../core/publish-options.js';
 import type { Registration } from '../core/router/router.js';
 import { scope } from '../core/scope.js';
-import { backoff, type Deferred, deferred, ignore, sleep, within } from '../core/time.js';
+import { after, backoff, type Deferred, deferred, ignore, sleep, within } from '../core/time.js';
 import type { Capabilities } from '../core/transport.js';
 import type { Encoding } from './encoding.js';
 import type { Sender } from './sender.js';
@@ -24,6 +25,8 @@ interface Schedule {
   readonly next: NextTick;
   readonly life: AbortController;
   readonly ready: Deferred<void>;
+  /** Its data is valid, and the transport can send it. */
+  isPrepared?: boolean;
   running?: Promise<void>;
 }
 
@@ -65,13 +68,7 @@ export class Scheduler {
     schedule.ready.promise.catch(ignore);
     if (this.#capabilities) {
       assertDeduplicates(name, this.#capabilities);
-      this.#prepare(schedule).then(
-        () => this.#launch(schedule),
-        (error) => {
-          schedule.ready.reject(error);
-          this.#logger.error({ err: toError(error), schedule: name }, 'Schedule did not start');
-        },
-      );
+      void this.#launch(schedule, this.#capabilities);
     }
     this.#schedules.set(name, schedule);
     return { ready: schedule.ready.promise, stop: () => this.#remove(schedule) };
@@ -79,15 +76,12 @@ export class Scheduler {
 
   /** Refuses, before anything runs, the schedules that could never send. */
   async check(capabilities: Capabilities): Promise<void> {
-    for (const schedule of this.#schedules.values()) {
-      assertDeduplicates(schedule.name, capabilities);
-      await this.#prepare(schedule);
-    }
+    for (const schedule of this.#schedules.values()) await this.#prepare(schedule, capabilities);
   }
 
   start(capabilities: Capabilities): void {
     this.#capabilities = capabilities;
-    for (const schedule of this.#schedules.values()) this.#launch(schedule);
+    for (const schedule of this.#schedules.values()) void this.#launch(schedule, capabilities);
   }
 
   async stop(): Promise<void> {
@@ -95,17 +89,30 @@ export class Scheduler {
     await Promise.all([...this.#schedules.values()].map((schedule) => this.#remove(schedule)));
   }
 
-  async #prepare({ contract, data }: Schedule): Promise<void> {
+  async #prepare(schedule: Schedule, capabilities: Capabilities): Promise<void> {
+    const { name, contract, data } = schedule;
+    assertDeduplicates(name, capabilities);
     if (typeof data !== 'function') {
       await this.#encoding.toMessage(contract, data, {}, { inherited: undefined });
     }
     await this.#sender.prepare(contract);
+    schedule.isPrepared = true;
   }
 
-  #launch(schedule: Schedule): void {
+  /** A schedule that came too late for `check` is checked here, and fails alone. */
+  async #launch(schedule: Schedule, capabilities: Capabilities): Promise<void> {
+    const { name, ready, life } = schedule;
+    try {
+      if (!schedule.isPrepared) await this.#prepare(schedule, capabilities);
+    } catch (error) {
+      ready.reject(error);
+      if (life.signal.aborted) return;
+      this.#logger.error({ err: toError(error), schedule: name }, 'Schedule did not start');
+      return;
+    }
     // Each tick starts a conversation of its own, wherever the schedule was added.
     schedule.running ??= scope.run({}, () => this.#run(schedule));
-    schedule.ready.resolve();
+    ready.resolve();
   }
 
   async #remove(schedule: Schedule): Promise<void> {
@@ -132,13 +139,15 @@ export class Scheduler {
           logger.error({ ...fields, err: toError(error) }, 'This replica could not send a tick');
         });
         tick = schedule.next(tick);
+        // Catching up on a transport that does no I/O would keep the event loop to itself.
+        if (tick !== undefined && tick <= Date.now()) await setImmediate();
       }
     }
   }
 
   async #send({ name, contract, data, life }: Schedule, tick: number): Promise<void> {
     const id = derivedId('schedule', this.#service, name, tick);
-    const value = typeof data === 'function' ? await data(new Date(tick)) : data;
+    const value = typeof data === 'function' ? await inTime(data(new Date(tick))) : data;
     const ready = async (): Promise<boolean> => {
       if (Date.now() - tick > LATEST_TICK) throw new Error('It is more than a minute late');
       return true;
@@ -155,6 +164,15 @@ export class Scheduler {
       }
     }
   }
+}
+
+/** A data function that hangs must not end its schedule, nor keep a stopped process alive. */
+function inTime(data: unknown): Promise<unknown> {
+  return new Promise((resolve, reject) => {
+    const giveUp = (): void => reject(new Error('Its data function took more than a minute'));
+    const cancel = after(LATEST_TICK, giveUp, { keepsAlive: false });
+    void Promise.resolve(data).then(resolve, reject).then(cancel);
+  });
 }
 
 function assertDeduplicates(schedule: string, { name, deduplicates }: Capabilities): void {

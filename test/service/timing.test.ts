@@ -1,7 +1,7 @@
 import { ConfigError, event, query, TransportError, ValidationError } from 'millrace';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { z } from 'zod';
-import { quiet, recordingLogger, testService, until } from '../support/helpers.js';
+import { openTransport, quiet, recordingLogger, testService, until } from '../support/helpers.js';
 
 const Tick = event('tick', z.string());
 const DAY = 86_400_000;
@@ -90,6 +90,43 @@ describe('a schedule', () => {
     expect(logger.lines.filter(({ level }) => level === 'error')).toMatchObject([
       { err: { message: 'No data' } },
     ]);
+  });
+
+  test('goes on after a data function that hangs', async () => {
+    const { app, seen } = onFakeClock('2026-01-01T00:00:01Z');
+    const data = vi.fn(iso).mockReturnValueOnce(new Promise(() => {}));
+    app.schedule(Tick, data, { every: 300_000 });
+    await app.start();
+    await vi.advanceTimersByTimeAsync(600_000);
+    await expect.poll(() => seen).toEqual(['2026-01-01T00:10:00.000Z']);
+  });
+
+  test('that is behind lets the rest of the process run', async () => {
+    const app = testService();
+    let [ticks, ticksBeforeTurn] = [0, undefined];
+    const slow = () => {
+      if (++ticks === 1) setImmediate(() => (ticksBeforeTurn = ticks));
+      const end = performance.now() + (ticks < 50 ? 2 : 0);
+      while (performance.now() < end);
+      return '';
+    };
+    app.schedule(Tick, slow, { every: 1 });
+    await app.start();
+    expect(await until(() => ticksBeforeTurn)).toBe(1);
+  });
+
+  test('is checked also when it is added while the service starts', async () => {
+    const transport = await openTransport();
+    const subscribe = transport.subscribe.bind(transport);
+    const app = testService({ transport });
+    let added;
+    vi.spyOn(transport, 'subscribe').mockImplementation((...args) => {
+      added = app.schedule(Tick, 1, { every: DAY });
+      return subscribe(...args);
+    });
+    app.on(Tick, () => {});
+    await app.start();
+    await expect(added.ready).rejects.toThrow(ValidationError);
   });
 
   test('starts at once on a running service', async () => {
