@@ -1,10 +1,13 @@
 import { REQUEUED_KEY } from '../../middleware/poison-copy.js';
 import type { Envelope } from '../contracts/codec.js';
 import type { Contract } from '../contracts/contract.js';
-import { emptyMetadata, type Message, sealMessage } from '../core/message.js';
+import { emptyMetadata, Keys, type Message, metadataBytes, sealMessage } from '../core/message.js';
 import { LONGEST_DELAY } from '../core/publish-options.js';
 import type { Delivery, Subscriber } from '../core/transport.js';
 import type { Encoding } from './encoding.js';
+
+/** What counts as metadata goes into outputs and poison copies, and brokers limit their headers. */
+const MOST_METADATA_BYTES = 4096;
 
 const attemptLimits = new WeakMap<Message, number>();
 
@@ -24,15 +27,12 @@ export function withEnvelopes(
 ): Subscriber {
   return {
     subscribe(topic, onDelivery, options) {
-      const contract = contracts.find((each) => each.topic === topic && each.codec.envelopeOf);
-      if (!contract) return subscriber.subscribe(topic, onDelivery, options);
+      const onTopic = contracts.filter((each) => each.topic === topic);
+      const reader = onTopic.find(({ codec }) => codec.envelopeOf);
+      if (!reader) return subscriber.subscribe(topic, onDelivery, options);
       const open = (delivery: Delivery): void => {
         const { message } = delivery;
-        const found = encoding.envelopeOf(contract, message) ?? {};
-        // A requeued message starts afresh, whatever its history was.
-        const envelope: Envelope = message.metadata[REQUEUED_KEY]
-          ? { metadata: found.metadata }
-          : found;
+        const envelope = whatApplies(encoding.envelopeOf(reader, message) ?? {}, message, onTopic);
         const wait = Math.min((envelope.notBefore ?? 0) - Date.now(), LONGEST_DELAY);
         if (wait > 0) void delivery.retry(wait, delivery.attempt);
         else onDelivery(opened(delivery, envelope));
@@ -40,6 +40,19 @@ export function withEnvelopes(
       return subscriber.subscribe(topic, open, options);
     },
   };
+}
+
+/** The part of an envelope that bears on a handler of these contracts. */
+function whatApplies(found: Envelope, message: Message, contracts: readonly Contract[]): Envelope {
+  const { metadata = {} } = found;
+  const name = message.metadata[Keys.name] ?? metadata[Keys.name];
+  // It will be skipped, so it must neither wait nor be poisoned here.
+  if (name && !contracts.some(({ wireName }) => wireName === name)) return { metadata };
+  if (metadataBytes(metadata) > MOST_METADATA_BYTES) {
+    return { refusal: `Its type, key and context take more than ${MOST_METADATA_BYTES} bytes` };
+  }
+  // A requeued message starts afresh, whatever its history was.
+  return message.metadata[REQUEUED_KEY] ? { metadata } : found;
 }
 
 function opened(delivery: Delivery, envelope: Envelope): Delivery {

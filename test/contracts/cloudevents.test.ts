@@ -190,6 +190,15 @@ describe("protoflow's extensions", () => {
     expect((await poisoned()).reason).toBe('A dead letter from protoflow: Too late');
     expect(calls).toEqual([]);
   });
+
+  test("leave another type's dead letter alone", async () => {
+    const { app, send, first } = await setUp();
+    await send({ ...BASE, type: 'another', data, pf_dead_letter: true });
+    await send({ ...BASE, data });
+    await first();
+    await until(() => app.health().handlers[0].held === 0);
+    expect(await app.poison.list()).toEqual([]);
+  });
 });
 
 test.each([
@@ -224,6 +233,14 @@ test.each([
   const error = await app.publish(Placed, input).catch((thrown) => thrown);
   expect(error).toBeInstanceOf(ValidationError);
   expect(error.message).toMatch(reason);
+});
+
+test("keeps a huge extension out of the poison copy's metadata, which brokers limit", async () => {
+  const { send, poisoned } = await setUp();
+  await send({ ...BASE, data: { id: 'o-1' }, correlationid: 'c'.repeat(100_000) });
+  const { reason, message } = await poisoned();
+  expect(Object.keys(message.metadata)).toEqual([]);
+  expect(reason).toMatch(/type, key and context/);
 });
 
 test('refuses a bad definition', () => {
