@@ -1,6 +1,6 @@
 import { ulid } from '../core/ids.js';
-import { checkOptions, is } from '../core/options.js';
-import type { Publisher, Subscriber } from '../core/transport.js';
+import { checkOptions, is, refuse } from '../core/options.js';
+import type { Delivery, Publisher, Subscriber, Subscription } from '../core/transport.js';
 import type { ReplyBackend } from './backend.js';
 import { TRANSIENT } from './wire.js';
 
@@ -24,17 +24,25 @@ export function pubSubReplies(transport: Publisher & Subscriber): ReplyBackend {
   const rule = is.required(is.withMethods('a transport', 'publish', 'subscribe'));
   checkOptions('pubSubReplies()', { transport }, { transport: rule });
   const address = newInbox();
+  let inbox: Promise<Subscription> | undefined;
   return {
     address,
-    listen: (onReply) =>
-      transport.subscribe(
-        address,
-        (delivery) => {
-          onReply(delivery.message);
-          void delivery.ack();
-        },
-        { transient: true, prefetch: INBOX_PREFETCH },
-      ),
+    async listen(onReply) {
+      // Two listeners would take each other's replies.
+      if (inbox)
+        refuse('Invalid replies', [
+          'another service has used this backend: give each service one of its own',
+        ]);
+      const receive = (delivery: Delivery): void => {
+        onReply(delivery.message);
+        void delivery.ack();
+      };
+      inbox = transport.subscribe(address, receive, { transient: true, prefetch: INBOX_PREFETCH });
+      inbox.catch(() => {
+        inbox = undefined;
+      });
+      return inbox;
+    },
     // Only an inbox counts, so that no sender can aim a reply at another topic.
     accepts: (topic) => INBOX.test(topic),
     send: (topic, reply) => transport.publish(topic, [reply], TRANSIENT),

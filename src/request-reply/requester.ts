@@ -3,6 +3,7 @@ import { ulid } from '../core/ids.js';
 import type { Message, Metadata } from '../core/message.js';
 import { after, ignore, within } from '../core/time.js';
 import type { SubscriptionHealth } from '../core/transport.js';
+import { onAbort } from './abort.js';
 import type { ReplyBackend } from './backend.js';
 import { ReplyKeys } from './wire.js';
 
@@ -120,15 +121,19 @@ export class Requester {
     });
     const end = (): boolean => {
       cancel();
-      signal?.removeEventListener('abort', abort);
+      stopWatching?.();
       return this.#waiters.delete(operationId);
     };
     const fail = (error: unknown, isOver?: boolean): void => {
       if (end()) waiter.fail(error, isOver);
     };
-    const abort = (): void => fail(signal?.reason);
-    signal?.addEventListener('abort', abort);
-    this.#waiters.set(operationId, { answer: waiter.answer, fail });
+    const stopWatching = signal && onAbort(signal, () => fail(signal.reason));
+    const answer = (reply: Message): void => {
+      // A reply can overtake the broker's confirmation.
+      sent = true;
+      waiter.answer(reply);
+    };
+    this.#waiters.set(operationId, { answer, fail });
 
     const metadata = {
       [ReplyKeys.operationId]: operationId,

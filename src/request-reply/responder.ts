@@ -49,10 +49,10 @@ export class Responder {
         // When only the reply failed, the message must not be handled and poisoned again.
         if (!job.poisonedBy) await job.run(next, message, ctx);
       } catch (thrown) {
-        if (thrown instanceof RejectedError) return [await this.#failure(job, thrown)];
+        if (thrown instanceof RejectedError) return this.#tellFailure(job, thrown);
         throw thrown;
       }
-      if (job.poisonedBy) return [await this.#failure(job, job.poisonedBy)];
+      if (job.poisonedBy) return this.#tellFailure(job, job.poisonedBy);
     };
     return (message, ctx) => (isRequest(message) ? answered(message, ctx) : next(message, ctx));
   };
@@ -67,14 +67,26 @@ export class Responder {
       if (job.interruption) throw thrown;
       const err = toError(thrown);
       if (!(err instanceof RejectedError)) ctx.logger.error({ err }, 'Query failed');
-      if (!this.hasCaller(job)) return;
-      try {
-        await job.route.publish([await this.#failure(job, err)], job.inherited);
-      } catch (error) {
-        ctx.logger.warn({ err: toError(error) }, 'The failure of a query did not reach its caller');
-      }
+      if (this.hasCaller(job)) await this.#tryToTellFailure(job, err);
     }
   };
+
+  /** While the caller waits, the ack depends on the reply. After that it would only repeat the failure. */
+  async #tellFailure(job: Job, error: Error): Promise<AddressedMessage[] | undefined> {
+    if (!isOverdue(job.delivery.message)) return [await this.#failure(job, error)];
+    await this.#tryToTellFailure(job, error);
+  }
+
+  async #tryToTellFailure(job: Job, error: Error): Promise<void> {
+    try {
+      await job.route.publish([await this.#failure(job, error)], job.inherited);
+    } catch (thrown) {
+      job.logger.warn(
+        { err: toError(thrown) },
+        'The failure of a request did not reach its caller',
+      );
+    }
+  }
 
   /** A hook may be there to hide the reason, so without the hook's say the caller is told none. */
   async #failure(job: Job, error: Error): Promise<AddressedMessage> {

@@ -1,4 +1,5 @@
 import type { Contract } from '../contracts/contract.js';
+import { toError } from '../core/errors.js';
 import { resolveLogger } from '../core/logger.js';
 import { checkOptions } from '../core/options.js';
 import { CLOSE_GRACE } from '../core/router/consumer.js';
@@ -82,7 +83,10 @@ export function createService(options: ServiceOptions): Service {
     const deadline = performance.now() + shutdownTimeout;
     const timeLeft = (): number => Math.max(deadline - performance.now(), CLOSE_GRACE);
     await Promise.all([router.stop(), scheduler.stop()]);
-    await Promise.all([sender.close(timeLeft()), requests.requester.close(timeLeft())]);
+    const closingInbox = requests.requester.close(timeLeft()).catch((error) => {
+      logger.warn({ err: toError(error) }, 'The reply backend did not close');
+    });
+    await Promise.all([sender.close(timeLeft()), closingInbox]);
     await connection.close(timeLeft());
   }
 

@@ -1,6 +1,6 @@
 import { delayProblems, type RetryOptions, retryRules } from '../../middleware/retry.js';
 import { LOG_LEVELS, type Logger, type LogLevel, loggerRule } from '../core/logger.js';
-import { is, problemsIn, type Rules, refuse } from '../core/options.js';
+import { is, problemsIn, type Rule, type Rules, refuse } from '../core/options.js';
 import type { Middleware, PublishMiddleware } from '../core/router/handler.js';
 import { subscribeRules } from '../core/subscribe-rules.js';
 import type { StartPosition, Transport } from '../core/transport.js';
@@ -105,6 +105,12 @@ export const transportRule = is.withMethods('a transport', 'publish', 'subscribe
 
 const retryRule = is.either(is.options(retryRules), is.oneOf(false));
 const chainRule = is.listOf(is.function);
+const backendMethods = is.withMethods('a backend', 'listen', 'accepts', 'send');
+const repliesRule: Rule = {
+  expected: 'a backend with an address, listen, accepts and send',
+  accepts: (value) =>
+    backendMethods.accepts(value) && is.text.accepts((value as ReplyBackend).address),
+};
 
 const serviceRules: Rules<ServiceOptions> = {
   name: is.required(is.name),
@@ -119,7 +125,7 @@ const serviceRules: Rules<ServiceOptions> = {
   logger: loggerRule,
   middleware: is.either(chainRule, is.function, is.oneOf(false)),
   publishMiddleware: chainRule,
-  replies: is.withMethods('a backend with listen, accepts and send', 'listen', 'accepts', 'send'),
+  replies: repliesRule,
   onReply: is.function,
   limits: is.options({ payloadBytes: is.count, metadataBytes: is.count, jsonDepth: is.count }),
 };

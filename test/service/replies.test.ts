@@ -1,3 +1,4 @@
+import { getEventListeners } from 'node:events';
 import {
   ClosedError,
   CommandFailedError,
@@ -12,7 +13,14 @@ import {
 } from 'millrace';
 import { describe, expect, test, vi } from 'vitest';
 import { z } from 'zod';
-import { drain, gate, openTransport, testService, until } from '../support/helpers.js';
+import {
+  drain,
+  gate,
+  openTransport,
+  recordingLogger,
+  testService,
+  until,
+} from '../support/helpers.js';
 
 const Double = command('double', z.number(), { reply: z.number() });
 const Quote = query('quote', z.number(), { reply: z.number() });
@@ -77,11 +85,38 @@ describe('requestMany', () => {
     stuck.open();
   });
 
+  test('takes a reply as proof that the query left', async () => {
+    const stuck = gate();
+    const unconfirmed = (next) => async (topic, messages, options) => {
+      await next(topic, messages, options);
+      if (topic === 'quote') await stuck.opened;
+    };
+    const app = testService({ publishMiddleware: [unconfirmed] });
+    app.handle(Quote, (n) => n);
+    await app.start();
+    const replies = drain(app.requestMany(Quote, 1, { timeout: 500 })).finally(stuck.open);
+    expect(await replies).toEqual([1]);
+  });
+
   test('refuses an event and bad options', async () => {
     const app = testService();
     await expect(drain(app.requestMany(event('e', z.number()), 1))).rejects.toThrow(ConfigError);
     await expect(drain(app.requestMany(Quote, 1, { count: 0 }))).rejects.toThrow(/count must be/);
   });
+});
+
+test('many requests share one signal without a warning of a leak, and all end with it', async () => {
+  const app = testService();
+  const controller = new AbortController();
+  const { signal } = controller;
+  const requests = Array.from({ length: 20 }, () =>
+    app.request(Quote, 1, { signal }).catch(String),
+  );
+  const listeners = getEventListeners(signal, 'abort').length;
+  controller.abort('Enough');
+
+  expect(await Promise.all(requests)).toEqual(Array(20).fill('Enough'));
+  expect([listeners, getEventListeners(signal, 'abort').length]).toEqual([1, 0]);
 });
 
 describe('a reply backend', () => {
@@ -139,6 +174,47 @@ describe('a reply backend', () => {
     await second.start();
 
     expect(await reply).toBe(4);
+  });
+
+  test('that stays down does not hold a failed command once its caller has given up', async () => {
+    const replies = { ...switchboard()('line-a'), send: () => Promise.reject(new Error('Down')) };
+    const logger = recordingLogger();
+    const app = testService({ replies, logger });
+    app.handle(Double, () => Promise.reject(new Error('No')));
+    await app.start();
+    await expect(app.request(Double, 2, { timeout: 200 })).rejects.toThrow(ReplyTimeoutError);
+    const count = (text) => logger.lines.filter(({ msg }) => msg.includes(text)).length;
+    await until(() => count('did not reach its caller') > 0 || count('poisoned') > 1);
+
+    expect(await app.poison.list()).toHaveLength(1);
+  });
+
+  test('that fails to close does not keep the transport open', async () => {
+    const transport = await openTransport();
+    const closed = vi.spyOn(transport, 'close');
+    const listener = {
+      health: () => ({ state: 'live' }),
+      close: () => Promise.reject(new Error()),
+    };
+    const replies = { ...switchboard()('line-a'), listen: async () => listener };
+    const app = testService({ transport: () => transport, replies });
+    app.handle(Double, (n) => n);
+    await app.start();
+    await app.request(Double, 1);
+    await app.stop();
+    expect(closed).toHaveBeenCalled();
+  });
+
+  test('is refused with no address, or while another service listens on it', async () => {
+    expect(() => testService({ replies: switchboard()(undefined) })).toThrow(/an address/);
+
+    const transport = await openTransport();
+    const replies = pubSubReplies(transport);
+    const [first, second] = [1, 2].map(() => testService({ transport, replies }));
+    first.handle(Double, (n) => n);
+    await first.start();
+    await first.request(Double, 1);
+    await expect(second.request(Double, 1, { timeout: 1000 })).rejects.toThrow(/one of its own/);
   });
 });
 
