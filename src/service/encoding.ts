@@ -1,4 +1,5 @@
 import { POISON_HEADROOM } from '../../middleware/poison.js';
+import { REQUEUED_KEY } from '../../middleware/poison-copy.js';
 import type { Codec, CodecContext, Encoded, Envelope } from '../contracts/codec.js';
 import type { Contract } from '../contracts/contract.js';
 import { type Awaitable, andThen } from '../core/awaitable.js';
@@ -57,6 +58,8 @@ export class Encoding {
     const metadata = checkedMetadata(options.metadata);
     // Metadata forwarded from a request must not make another handler answer its caller.
     forgetCaller(metadata);
+    // Nor must that of a requeued message take this one past deduplication.
+    delete metadata[REQUEUED_KEY];
     const context = this.#context(contract, id);
     const encoding = guard(contract, 'Invalid', () => contract.codec.encode(data, context));
     return andThen(encoding, (encoded) => {

@@ -58,3 +58,17 @@ test("lists and discards Watermill's entries", async () => {
   await app.poison.discard(entries[0].id);
   expect(await app.poison.list()).toEqual([]);
 });
+
+test('metadata that a handler passes on does not mark its output as requeued', async () => {
+  const Tock = event('tock', z.string());
+  const app = testService();
+  const forward = vi.fn((data, ctx) => ctx.emit(Tock, data, { metadata: ctx.message.metadata }));
+  app.on(Tick, forward.mockRejectedValueOnce(new UnprocessableError()));
+  const seen = [];
+  app.on(Tock, (_, ctx) => seen.push(ctx.message.metadata));
+  await app.start();
+  await app.publish(Tick, '');
+  await app.poison.requeue((await until(async () => (await app.poison.list())[0])).id);
+
+  expect(await until(() => seen[0])).not.toHaveProperty('_millrace_requeued');
+});
