@@ -26,6 +26,8 @@ export interface BatchShape {
 interface Member {
   data: unknown;
   readonly ctx: AttemptContext;
+  /** A copy, since the data can be a view of the message's own bytes. */
+  readonly payload: Uint8Array;
   readonly joinedAt: number;
   readonly outcome: Deferred<void>;
   /** Resolves when the attempt is over, which a timeout can make sooner than its outcome. */
@@ -56,6 +58,7 @@ export class Batcher {
     const member: Member = {
       data,
       ctx,
+      payload: Buffer.from(ctx.message.payload),
       joinedAt: performance.now(),
       outcome: deferred(),
       over: new Promise((resolve) => job.afterAttempt(async () => resolve())),
@@ -140,6 +143,7 @@ export class Batcher {
     const members: Member[] = [];
     for (const member of suspects) {
       try {
+        member.ctx.message.payload.set(member.payload);
         member.data = await member.ctx.restart();
         members.push(member);
       } catch (error) {

@@ -1,4 +1,4 @@
-import { event, RetryAfterError } from 'millrace';
+import { bytes, event, RetryAfterError } from 'millrace';
 import { expect, test } from 'vitest';
 import { z } from 'zod';
 import {
@@ -178,4 +178,20 @@ test('keeps a failed item in its batch until the handler has ended', async () =>
   expect(batches).toEqual([[1]]);
   release.open();
   await expect.poll(() => batches).toEqual([[1], [1]]);
+});
+
+test('gives the halves their bytes as they arrived', async () => {
+  const app = testService();
+  const Blob = event('blob', bytes());
+  const stored = [];
+  const store = (batch) => {
+    if (batch.length === 1) return stored.push(...batch[0].data);
+    for (const { data } of batch) data.fill(0);
+    throw new Error('No');
+  };
+  app.onBatch(Blob, store, { size: 2, wait: NEVER });
+  await app.start();
+  for (const byte of [1, 2]) await app.publish(Blob, Uint8Array.of(byte));
+
+  await expect.poll(() => stored, { timeout: 5000 }).toEqual([1, 2]);
 });

@@ -23,7 +23,8 @@ export function testCloudEvents({ url, capabilities }) {
     });
     await app.start();
     const attributes = { subject: 'two words ż', time: '2026-01-02T03:04:05Z', tenant: 'acme' };
-    const metadata = { correlation_id: 'c-1' };
+    // As when the metadata of a structured event is forwarded.
+    const metadata = { correlation_id: 'c-1', 'content-type': 'application/cloudevents+json' };
 
     for (const [n, mode] of ['structured', 'binary'].entries()) {
       const options = { id: mode, metadata, delay: 10 };

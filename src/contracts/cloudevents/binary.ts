@@ -13,9 +13,12 @@ export function toBinaryMetadata(attributes: Attributes, transport: string): Met
   const metadata = emptyMetadata();
   for (const [name, value] of Object.entries(attributes)) {
     const text = String(value);
-    if (prefix === NATS_PREFIX)
+    const isType = name === 'datacontenttype';
+    // On NATS too, since a forwarded content type could say that the event is structured.
+    if (isType) metadata['content-type'] = text;
+    if (prefix === NATS_PREFIX) {
       metadata[prefix + name] = text.replace(/[^!#$&-~]/gu, encodeURIComponent);
-    else metadata[name === 'datacontenttype' ? 'content-type' : prefix + name] = text;
+    } else if (!isType) metadata[prefix + name] = text;
   }
   return metadata;
 }
