@@ -13,6 +13,8 @@ const DEBIAN_PROGRAMS = '/usr/lib/rabbitmq/bin';
 const LOOPBACK = '-kernel inet_dist_use_interface {127,0,0,1}';
 /** Two schedulers that sleep when they have no work. */
 const SMALL = '+S 2:2 +sbwt none +sbwtdcpu none +sbwtdio none';
+/** A message whose TTL ends while the node boots can miss its next queue. The default retry is 3 minutes later. */
+const QUICK_DEAD_LETTERS = '-rabbit dead_letter_worker_publisher_confirm_timeout 10000';
 
 /** A running RabbitMQ node, whose user is `guest` with the password `guest`. */
 export interface RabbitMQBroker extends Broker {
@@ -55,7 +57,7 @@ export async function startRabbitMQ(
     ERL_AFLAGS: `${LOOPBACK} -start_epmd false -setcookie ${randomUUID()}`,
     RABBITMQ_NODENAME: name,
     RABBITMQ_DIST_PORT: String(distributionPort),
-    RABBITMQ_SERVER_ADDITIONAL_ERL_ARGS: SMALL,
+    RABBITMQ_SERVER_ADDITIONAL_ERL_ARGS: `${SMALL} ${QUICK_DEAD_LETTERS}`,
     RABBITMQ_CTL_ERL_ARGS: SMALL,
     RABBITMQ_CONF_ENV_FILE: file('rabbitmq-env.conf'),
     RABBITMQ_ENABLED_PLUGINS_FILE: file('enabled_plugins', '[].'),
