@@ -185,6 +185,19 @@ describeBroker(aws, 'the objects on AWS', (broker) => {
     expect(await temporary()).toEqual([]);
   });
 
+  test('drops a reply to an inbox that has gone, and does not make it again', async () => {
+    const prefix = `${unique()}-`;
+    const connect = () => open('aws', endpoint(), { prefix });
+    const [caller, worker] = [await connect(), await connect()];
+    const reply = () => worker.publish('millrace.reply.x', createMessage('x'), { transient: true });
+    const replies = await collect(caller, 'millrace.reply.x', { transient: true });
+    await reply();
+    await until(() => replies.length === 1);
+    await caller.close();
+    await reply();
+    expect(await bareClients(endpoint()).queues(prefix)).toEqual([]);
+  });
+
   test('leaves nothing of a broadcast or a private subscriber', async () => {
     const prefix = `${unique()}-`;
     const [transport, bare] = [await open('aws', endpoint(), { prefix }), bareClients(endpoint())];
