@@ -5,15 +5,33 @@ const ALLOWED: Readonly<Record<string, readonly string[]>> = {
   'src/core': [],
   'src/contracts': ['src/core'],
   'src/request-reply': ['src/core'],
+  'src/outbox': ['src/core'],
   'src/testing': ['src/core'],
   middleware: ['src/core'],
   adapters: ['src/core'],
-  'src/service': ['src/core', 'src/contracts', 'src/request-reply', 'middleware', 'adapters'],
-  'src/index.ts': ['src/core', 'src/contracts', 'src/request-reply', 'src/service', 'middleware'],
+  'src/service': [
+    'src/core',
+    'src/contracts',
+    'src/request-reply',
+    'src/outbox',
+    'middleware',
+    'adapters',
+  ],
+  'src/index.ts': [
+    'src/core',
+    'src/contracts',
+    'src/request-reply',
+    'src/outbox',
+    'src/service',
+    'middleware',
+  ],
 };
 
 /** The packages that are always installed. */
 const REQUIRED = ['@standard-schema/spec', 'croner'];
+
+/** What an adapter may import beyond the core, to implement it. */
+const STORE_CONTRACTS = ['src/outbox/store.js'];
 
 const IMPORT = /(?:\bfrom |^import )'([^']+)'|\bimport\('([^']+)'\)/gm;
 
@@ -38,7 +56,8 @@ export function importProblems(file: string, source: string): string[] {
     if (file.endsWith('/url.ts') && familyOf(targetPart) === 'adapters') {
       return refuse('a URL is read without loading the rest of its adapter');
     }
-    if (targetPart === part) return [];
+    if (targetPart === part || (STORE_CONTRACTS.includes(target) && familyOf(part) === 'adapters'))
+      return [];
     if (!allowed.includes(familyOf(targetPart)))
       return refuse(`${part} may not import ${targetPart}`);
     const loadsClient = familyOf(targetPart) === 'adapters' && eager && !target.endsWith('/url.js');

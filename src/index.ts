@@ -37,6 +37,7 @@ export {
 } from './core/errors.js';
 export type { Logger, LogLevel } from './core/logger.js';
 export { createMessage, type Message, type MessageOptions, type Metadata } from './core/message.js';
+export type { Queryable } from './core/queryable.js';
 export type { HandlerHealth } from './core/router/consumer.js';
 export type {
   AddressedMessage,
@@ -68,13 +69,23 @@ export type {
   SubscriptionHealth,
   Transport,
 } from './core/transport.js';
+export type { OutboxHealth } from './outbox/relay.js';
+export type {
+  OutboxBacklog,
+  OutboxEntry,
+  OutboxRow,
+  OutboxStore,
+  ParkedEntry,
+  RelayResult,
+} from './outbox/store.js';
 export type { ReplyBackend } from './request-reply/backend.js';
 export { pubSubReplies } from './request-reply/pub-sub.js';
 export type { ReplyHook } from './request-reply/responder.js';
 export type { BatchItem } from './service/batch.js';
 export { type ConnectOptions, connect } from './service/connect.js';
-export type { Context } from './service/context.js';
+export type { Context, Transaction } from './service/context.js';
 export { createService } from './service/create-service.js';
+export type { DatabaseSource, OutboxOptions } from './service/database.js';
 export type {
   BatchOptions,
   DefaultMiddleware,
@@ -83,7 +94,13 @@ export type {
   Limits,
   ServiceOptions,
 } from './service/options.js';
+export type { ParkedEntries } from './service/outbox.js';
 export type { PoisonListOptions, PoisonQueue } from './service/poison-queue.js';
-export type { RequestManyOptions, RequestOptions, SendOptions } from './service/send-options.js';
-export type { Service } from './service/service.js';
+export type {
+  OutgoingOptions,
+  RequestManyOptions,
+  RequestOptions,
+  SendOptions,
+} from './service/send-options.js';
+export type { Service, ServiceHealth } from './service/service.js';
 export type { ScheduleOptions } from './service/ticks.js';

@@ -2,6 +2,7 @@ import { readAwsUrl } from '../../adapters/aws/url.js';
 import { readKafkaUrl } from '../../adapters/kafka/url.js';
 import { readMemoryUrl } from '../../adapters/memory/url.js';
 import { readNatsUrl } from '../../adapters/nats/url.js';
+import { readPostgresUrl } from '../../adapters/postgres/url.js';
 import { readRabbitMQUrl } from '../../adapters/rabbitmq/url.js';
 import { readRedisUrl } from '../../adapters/redis/url.js';
 import type { Logger } from '../core/logger.js';
@@ -67,5 +68,12 @@ export const ADAPTERS: readonly Adapter[] = [
     packages: '@aws-sdk/client-sns @aws-sdk/client-sqs',
     readUrl: readAwsUrl,
     load: async () => (await import('../../adapters/aws/index.js')).connectAws,
+  },
+  {
+    schemes: ['postgres', 'postgresql', 'pglite'],
+    packages: 'pg',
+    readUrl: readPostgresUrl,
+    load: async () =>
+      (await import('../../adapters/postgres/transport/connect.js')).connectPostgres,
   },
 ];

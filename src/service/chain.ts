@@ -8,11 +8,13 @@ import { ConfigError } from '../core/errors.js';
 import type { Message } from '../core/message.js';
 import { is, overlay, refuse } from '../core/options.js';
 import type { Middleware } from '../core/router/handler.js';
+import { transactional } from '../outbox/transactional.js';
 import type { Responder } from '../request-reply/responder.js';
 import { isOverdue, isRequest } from '../request-reply/wire.js';
 import type { Connection } from './connection.js';
 import { attemptLimitOf } from './envelopes.js';
 import type { DefaultMiddleware, HandlerOptions, ServiceOptions } from './options.js';
+import type { Outbox } from './outbox.js';
 import { poisonTopicOf } from './poison-queue.js';
 
 const ATTEMPTS_WHILE_CALLER_WAITS = 3;
@@ -26,6 +28,7 @@ export function chainFor(
   handler: HandlerOptions,
   connection: Connection,
   responder: Responder,
+  outbox: Outbox,
 ): Middleware[] {
   const duration = handler.timeout ?? service.timeout;
   const isKept = kind !== 'query';
@@ -37,6 +40,7 @@ export function chainFor(
       : passThrough,
     retry: isKept ? retryFor(service, handler) : passThrough,
     timeout: duration === undefined ? passThrough : timeout(duration),
+    outbox: handler.transactional ? outboxFor(service.name, outbox, responder) : passThrough,
   };
   const chain = [...customised(defaults, service.middleware), ...(handler.middleware ?? [])];
 
@@ -50,6 +54,11 @@ export function chainFor(
     'Invalid middleware',
     unused.map((name) => `the ${name} option is set, but the chain leaves the default ${name} out`),
   );
+  if (handler.transactional && !chain.includes(defaults.outbox)) {
+    refuse('Invalid middleware', [
+      'transactional is set, but the chain leaves the default outbox out',
+    ]);
+  }
   if (kind === 'event') return chain;
   // Error replies are outside every chain, so that replacing it leaves no caller without an answer.
   return [isKept ? responder.answerCommandErrors : responder.answerQueryErrors, ...chain];
@@ -66,6 +75,16 @@ function customised(
   throw new ConfigError('Invalid middleware', [
     'a function must return the chain as an array; to add one middleware, put it in [brackets]',
   ]);
+}
+
+function outboxFor(service: string, { open, wake }: Outbox, responder: Responder): Middleware {
+  return transactional({
+    service,
+    open,
+    wake,
+    answer: async (job, result) =>
+      responder.hasCaller(job) ? [await responder.result(job, result)] : undefined,
+  });
 }
 
 function retryFor(service: ServiceOptions, handler: HandlerOptions): Middleware {

@@ -1,18 +1,25 @@
 import type { CommandContract, Contract, EventContract } from '../contracts/contract.js';
 import type { Awaitable } from '../core/awaitable.js';
-import { ClosedError } from '../core/errors.js';
+import { ClosedError, ConfigError } from '../core/errors.js';
 import { derivedId } from '../core/ids.js';
 import type { Logger } from '../core/logger.js';
 import type { Message } from '../core/message.js';
 import { checkOptions } from '../core/options.js';
+import type { Queryable } from '../core/queryable.js';
 import type { JobContext } from '../core/router/context.js';
 import type { AddressedMessage, HandlerContext } from '../core/router/handler.js';
 import { ignore } from '../core/time.js';
+import { type Unit, unitOf } from '../outbox/transactional.js';
 import { deadlineOf } from '../request-reply/wire.js';
 import type { Encoding } from './encoding.js';
 import { checkKind } from './kinds.js';
 import { type SendOptions, sendRules } from './send-options.js';
 import type { Sender } from './sender.js';
+
+/** An open transaction. It passes calls on to the database's client, and refuses them once it has ended. */
+export interface Transaction extends Queryable {
+  query<Row = Record<string, unknown>>(text: string, values?: unknown[]): Promise<{ rows: Row[] }>;
+}
 
 /** What a service's handler knows besides its data. */
 export interface Context<Name extends string = string> extends HandlerContext {
@@ -22,6 +29,8 @@ export interface Context<Name extends string = string> extends HandlerContext {
   readonly message: Message;
   /** When the caller of a request gives up, by its own clock. */
   readonly deadline: Date | undefined;
+  /** The attempt's transaction. Reading it throws unless the handler is `transactional`. */
+  readonly tx: Transaction;
   /**
    * Validates an event or command now, and publishes it if the handler succeeds. Its id derives from
    * the handled message, so a redelivery yields duplicates that a receiver can recognise.
@@ -39,6 +48,7 @@ export class AttemptContext implements Context {
   readonly message: Message;
   readonly attempt: number;
   readonly base: JobContext;
+  readonly unit: Unit | undefined;
   readonly #service: string;
   readonly #sender: Sender;
   readonly #encoding: Encoding;
@@ -53,6 +63,7 @@ export class AttemptContext implements Context {
     message: Message,
   ) {
     this.base = base;
+    this.unit = unitOf(base.job);
     this.#service = service;
     this.#sender = sender;
     this.#encoding = encoding;
@@ -77,6 +88,13 @@ export class AttemptContext implements Context {
   get deadline(): Date | undefined {
     const deadline = new Date(deadlineOf(this.message));
     return Number.isNaN(deadline.getTime()) ? undefined : deadline;
+  }
+
+  get tx(): Transaction {
+    if (this.unit) return this.unit.tx as Transaction;
+    throw new ConfigError('No transaction', [
+      'ctx.tx needs the handler option transactional: true',
+    ]);
   }
 
   get group(): string | undefined {
@@ -132,8 +150,11 @@ export class AttemptContext implements Context {
   async #prepareOutputs(): Promise<AddressedMessage[]> {
     const outputs: AddressedMessage[] = [];
     for (const { contract, output } of this.#emitted) {
-      outputs.push(await output);
-      await this.#sender.prepare(contract);
+      const made = await output;
+      outputs.push(made);
+      // What goes through the outbox needs no broker yet: the relay prepares for it.
+      if (!this.unit) await this.#sender.prepare(contract);
+      else if (contract.kind === 'command') this.unit.groups.set(made.message.id, contract.name);
     }
     return outputs;
   }

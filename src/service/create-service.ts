@@ -3,21 +3,22 @@ import { toError } from '../core/errors.js';
 import { resolveLogger } from '../core/logger.js';
 import { checkOptions } from '../core/options.js';
 import { CLOSE_GRACE } from '../core/router/consumer.js';
-import { DEFAULT_SHUTDOWN_TIMEOUT, type Health, Router } from '../core/router/router.js';
+import { DEFAULT_SHUTDOWN_TIMEOUT, Router } from '../core/router/router.js';
 import { deferred } from '../core/time.js';
 import type { BatchHandler } from './batch.js';
 import { Connection } from './connection.js';
 import { Encoding } from './encoding.js';
 import { checkKind } from './kinds.js';
 import { checkServiceOptions, type ServiceOptions } from './options.js';
+import { Outbox } from './outbox.js';
 import { poisonQueue } from './poison-queue.js';
 import { provision } from './provision.js';
 import { Registry } from './registry.js';
 import { Requests } from './requests.js';
 import { Scheduler } from './scheduler.js';
-import { type SendOptions, sendRules } from './send-options.js';
+import { type OutgoingOptions, outgoingRules } from './send-options.js';
 import { Sender } from './sender.js';
-import type { Service } from './service.js';
+import type { Service, ServiceHealth } from './service.js';
 import { holdUntilSignal } from './signals.js';
 import { KnownNames, type UserHandler } from './typed-handler.js';
 
@@ -38,7 +39,9 @@ export function createService(options: ServiceOptions): Service {
   const sender = new Sender(connection, encoding, publishMiddleware);
   const router = new Router({ logger, shutdownTimeout });
   const requests = new Requests(options.replies, connection, sender, encoding);
+  const outbox = new Outbox(options, connection, sender, encoding, logger);
   const tools = {
+    outbox,
     service: name,
     encoding,
     sender,
@@ -52,6 +55,7 @@ export function createService(options: ServiceOptions): Service {
 
   async function start(): Promise<void> {
     const { capabilities } = await connection.open();
+    if (outbox.isConfigured) await outbox.open();
     await scheduler.check(capabilities);
     await router.start();
     scheduler.start(capabilities);
@@ -61,15 +65,17 @@ export function createService(options: ServiceOptions): Service {
     call: 'publish()' | 'send()',
     contract: Contract,
     data: unknown,
-    given?: SendOptions,
+    given?: OutgoingOptions,
   ): Promise<void> {
     try {
       checkKind(call, contract);
-      if (given !== undefined) checkOptions(call, given, sendRules);
+      if (given !== undefined) checkOptions(call, given, outgoingRules);
     } catch (error) {
       return Promise.reject(error);
     }
-    return sender.send(contract, data, given ?? {});
+    return given?.tx
+      ? outbox.add(given.tx, contract, data, given)
+      : sender.send(contract, data, given ?? {});
   }
 
   function stop(): Promise<void> {
@@ -86,7 +92,7 @@ export function createService(options: ServiceOptions): Service {
     const closingInbox = requests.requester.close(timeLeft()).catch((error) => {
       logger.warn({ err: toError(error) }, 'The reply backend did not close');
     });
-    await Promise.all([sender.close(timeLeft()), closingInbox]);
+    await Promise.all([sender.close(timeLeft()), outbox.close(timeLeft()), closingInbox]);
     await connection.close(timeLeft());
   }
 
@@ -100,10 +106,16 @@ export function createService(options: ServiceOptions): Service {
     }
   }
 
-  function health(): Health {
+  function health(): ServiceHealth {
     const { status, handlers } = router.health();
-    const isDeaf = status === 'up' && requests.requester.health()?.state === 'reconnecting';
-    return { status: isDeaf ? 'degraded' : status, handlers };
+    const backlog = outbox.health();
+    const isAiling =
+      requests.requester.health()?.state === 'reconnecting' || backlog?.error !== undefined;
+    return {
+      status: status === 'up' && isAiling ? 'degraded' : status,
+      handlers,
+      ...(backlog && { outbox: backlog }),
+    };
   }
 
   return {
@@ -130,9 +142,13 @@ export function createService(options: ServiceOptions): Service {
     send: (command, data, sendOptions) => send('send()', command, data, sendOptions),
     request: requests.one.bind(requests) as Service['request'],
     requestMany: requests.many.bind(requests) as Service['requestMany'],
+    transaction: outbox.transaction.bind(outbox) as Service['transaction'],
+    parked: outbox.parked,
     poison: poisonQueue(name, connection),
-    provision: (contracts = []) =>
-      provision(connection, name, registry.claims, scheduler.contracts, contracts),
+    async provision(contracts = []) {
+      await provision(connection, name, registry.claims, scheduler.contracts, contracts);
+      if (outbox.isConfigured) await outbox.open();
+    },
     start,
     stop,
     run,

@@ -7,6 +7,14 @@ import type { StartPosition, Transport } from '../core/transport.js';
 import type { ReplyBackend } from '../request-reply/backend.js';
 import type { ReplyHook } from '../request-reply/responder.js';
 import { urlProblems } from './connect.js';
+import {
+  type DatabaseSource,
+  databaseOf,
+  databaseRule,
+  databaseUrlProblems,
+  type OutboxOptions,
+  outboxRules,
+} from './database.js';
 
 /** The most that a service sends or accepts. Past them a send is refused, and a receipt poisoned. */
 export interface Limits {
@@ -25,6 +33,7 @@ export interface DefaultMiddleware {
   readonly poison: Middleware;
   readonly retry: Middleware;
   readonly timeout: Middleware;
+  readonly outbox: Middleware;
 }
 
 /** Options of `createService`. */
@@ -41,6 +50,12 @@ export interface ServiceOptions {
    * error. It applies to a URL; an adapter's factory has an option of its own.
    */
   readonly provision?: boolean;
+  /**
+   * Where the outbox and inbox are: `postgres://`, `pglite:<dir>`, your pg Pool, or a store or a
+   * function that opens one. A Pool or store stays yours to close. `MILLRACE_DATABASE_URL` by default.
+   */
+  readonly database?: DatabaseSource;
+  readonly outbox?: OutboxOptions;
   /** 10 attempts (3 while a caller waits), from 100 ms doubling to 30 s. `false` is one attempt. */
   readonly retry?: RetryOptions | false;
   /** How long one attempt of any handler may take. No limit by default. */
@@ -78,6 +93,8 @@ export interface HandlerOptions {
   readonly timeout?: number;
   /** Runs inside the service's middleware. */
   readonly middleware?: readonly Middleware[];
+  /** Its inbox mark, writes through `ctx.tx`, outputs and reply commit together, once. Not for queries. */
+  readonly transactional?: boolean;
   /** Sees each of its replies before it is sent. */
   readonly onReply?: ReplyHook;
 }
@@ -91,7 +108,7 @@ export interface EventHandlerOptions extends Omit<HandlerOptions, 'onReply'> {
 }
 
 /** Options of `app.onBatch`. */
-export interface BatchOptions extends EventHandlerOptions {
+export interface BatchOptions extends Omit<EventHandlerOptions, 'transactional'> {
   /** The most messages in a batch. 100 by default. */
   readonly size?: number;
   /** How long a message waits for its batch to fill. 100 ms by default. */
@@ -119,6 +136,8 @@ const serviceRules: Rules<ServiceOptions> = {
     expected: 'a function that connects',
   }),
   provision: is.flag,
+  database: databaseRule,
+  outbox: is.options(outboxRules),
   retry: retryRule,
   timeout: is.timeout,
   shutdownTimeout: is.duration,
@@ -138,7 +157,7 @@ const handlerRules = {
 };
 
 /** The rules of {@link HandlerOptions} for a query. */
-export const queryHandlerRules: Rules<Omit<HandlerOptions, 'retry'>> = {
+export const queryHandlerRules: Rules<Omit<HandlerOptions, 'retry' | 'transactional'>> = {
   ...handlerRules,
   onReply: is.function,
 };
@@ -146,20 +165,26 @@ export const queryHandlerRules: Rules<Omit<HandlerOptions, 'retry'>> = {
 /** The rules of {@link HandlerOptions} for a command. */
 export const commandHandlerRules: Rules<HandlerOptions> = {
   ...queryHandlerRules,
+  transactional: is.flag,
   retry: retryRule,
 };
 
-/** The rules of {@link EventHandlerOptions}. */
-export const eventHandlerRules: Rules<EventHandlerOptions> = {
+const groupRules = {
   ...handlerRules,
   retry: retryRule,
   group: is.either(is.name, is.oneOf(false)),
   from: subscribeRules.from,
 };
 
+/** The rules of {@link EventHandlerOptions}. */
+export const eventHandlerRules: Rules<EventHandlerOptions> = {
+  ...groupRules,
+  transactional: is.flag,
+};
+
 /** The rules of {@link BatchOptions}. */
 export const batchRules: Rules<BatchOptions> = {
-  ...eventHandlerRules,
+  ...groupRules,
   size: is.count,
   wait: is.duration,
 };
@@ -183,6 +208,13 @@ export function checkServiceOptions(options: ServiceOptions): void {
   }
   if (provision !== undefined && url !== undefined && typeof url !== 'string') {
     problems.push("provision cannot change your own transport: give it to the adapter's factory");
+  }
+  const database = databaseOf(options);
+  if (typeof database === 'string') {
+    const from = options?.database === undefined ? 'MILLRACE_DATABASE_URL' : 'database';
+    problems.push(...databaseUrlProblems(database).map((problem) => `${from}: ${problem}`));
+  } else if (database === undefined && options?.outbox !== undefined) {
+    problems.push('outbox needs a database: set the database option or MILLRACE_DATABASE_URL');
   }
   const level = MILLRACE_LOG_LEVEL?.toLowerCase();
   if (logger === undefined && level && !LOG_LEVELS.includes(level as LogLevel)) {

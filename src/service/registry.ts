@@ -83,6 +83,16 @@ export class Registry {
     const subject = `Invalid handler "${name}"`;
     const problems = problemsIn(options, RULES[first.kind]);
     if (!is.function.accepts(handler)) problems.push('the second argument must be a function');
+    if (options?.transactional && !this.#tools.outbox.isConfigured) {
+      problems.push(
+        'transactional needs a database: set the database option or MILLRACE_DATABASE_URL',
+      );
+    }
+    if (options?.transactional && options.group === false) {
+      problems.push(
+        'transactional needs a group: with group: false, every process would handle the event',
+      );
+    }
     refuse(subject, problems);
     const group = this.#groupOf(first, name, options);
     const claim = { name, contracts, group, from: options.from };
@@ -100,7 +110,14 @@ export class Registry {
       from: options.from,
       transient: first.kind === 'query',
       concurrency: options.concurrency,
-      middleware: chainFor(first.kind, this.#service, options, this.#connection, responder),
+      middleware: chainFor(
+        first.kind,
+        this.#service,
+        options,
+        this.#connection,
+        responder,
+        this.#tools.outbox,
+      ),
       key: typed.key,
       handler: typed.handle,
     });

@@ -1,8 +1,9 @@
 import type { Metadata } from '../core/message.js';
 import { is, type Rules } from '../core/options.js';
 import { delayRules } from '../core/publish-options.js';
+import type { Queryable } from '../core/queryable.js';
 
-/** Options of `app.publish`, `app.send` and `ctx.emit`. */
+/** Options of `ctx.emit`, which `app.publish` and `app.send` share. */
 export interface SendOptions {
   /** A new ULID by default; for `ctx.emit`, an id derived from the handled message. */
   readonly id?: string;
@@ -11,6 +12,12 @@ export interface SendOptions {
   readonly delay?: number;
   /** Instead of `delay`: until this time. A time in the past is now. */
   readonly at?: Date;
+}
+
+/** Options of `app.publish` and `app.send`. */
+export interface OutgoingOptions extends SendOptions {
+  /** Write it to the outbox in this open transaction. It is published if that commits. */
+  readonly tx?: Queryable;
 }
 
 /** Options of `app.request`. */
@@ -34,6 +41,16 @@ const messageRules = { id: is.anything, metadata: is.anything };
 
 /** The rules of {@link SendOptions}. */
 export const sendRules: Rules<SendOptions> = { ...messageRules, ...delayRules };
+
+/** The rules of {@link OutgoingOptions}. */
+export const outgoingRules: Rules<OutgoingOptions> = {
+  ...sendRules,
+  tx: {
+    expected: 'a client inside a transaction, with a query method (a pool is in none)',
+    accepts: (value) =>
+      is.withMethods('', 'query').accepts(value) && !('idleCount' in (value as object)),
+  },
+};
 
 /** The rules of {@link RequestOptions}. */
 export const requestRules: Rules<RequestOptions> = {

@@ -7,18 +7,28 @@ import type {
 } from '../contracts/contract.js';
 import type { Awaitable } from '../core/awaitable.js';
 import type { Health, Registration } from '../core/router/router.js';
+import type { OutboxHealth } from '../outbox/relay.js';
 import type { BatchItem } from './batch.js';
-import type { Context } from './context.js';
+import type { Context, Transaction } from './context.js';
 import type { BatchOptions, EventHandlerOptions, HandlerOptions } from './options.js';
+import type { ParkedEntries } from './outbox.js';
 import type { PoisonQueue } from './poison-queue.js';
-import type { RequestManyOptions, RequestOptions, SendOptions } from './send-options.js';
+import type { OutgoingOptions, RequestManyOptions, RequestOptions } from './send-options.js';
 import type { ScheduleOptions } from './ticks.js';
+
+/** The state of a service. It is also `degraded` while its outbox has an error. */
+export interface ServiceHealth extends Health {
+  /** There once the database is open. */
+  readonly outbox?: OutboxHealth;
+}
 
 /** Typed handlers and senders on one transport. Make one with `createService`. */
 export interface Service extends AsyncDisposable {
   readonly name: string;
   /** Lists, requeues and discards the messages that this service has poisoned. It needs no `start()`. */
   readonly poison: PoisonQueue;
+  /** Lists, retries and discards the outbox entries that the broker will not take. */
+  readonly parked: ParkedEntries;
 
   /**
    * Handles one or several events. Of all the processes of this service, one gets each event. On a
@@ -47,19 +57,22 @@ export interface Service extends AsyncDisposable {
     options?: HandlerOptions,
   ): Registration;
 
-  /** Resolves once the broker has confirmed the event. */
+  /** Resolves once the broker has confirmed the event, or once it is written in `tx`. */
   publish<Input>(
     event: EventContract<Input>,
     data: NoInfer<Input>,
-    options?: SendOptions,
+    options?: OutgoingOptions,
   ): Promise<void>;
 
   /** Resolves once the broker has confirmed the command, without waiting for its handler. */
   send<Input>(
     command: CommandContract<Input>,
     data: NoInfer<Input>,
-    options?: SendOptions,
+    options?: OutgoingOptions,
   ): Promise<void>;
+
+  /** Runs `work` in a transaction of the service's database, and commits unless it throws. */
+  transaction<T>(work: (tx: Transaction) => Awaitable<T>): Promise<T>;
 
   /**
    * Sends a command or query, and resolves to its reply. Rejects with the handler's `RejectedError`,
@@ -110,5 +123,5 @@ export interface Service extends AsyncDisposable {
   run(): Promise<void>;
 
   /** The state of every handler, as its consume loop sees it, without a call to the broker. */
-  health(): Health;
+  health(): ServiceHealth;
 }

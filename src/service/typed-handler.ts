@@ -7,10 +7,12 @@ import { internalsOf } from '../core/router/context.js';
 import type { AddressedMessage, Handler } from '../core/router/handler.js';
 import type { Job } from '../core/router/job.js';
 import { ignore } from '../core/time.js';
+import type { Unit } from '../outbox/transactional.js';
 import type { ReplyBackend } from '../request-reply/backend.js';
 import type { Responder } from '../request-reply/responder.js';
 import { AttemptContext } from './context.js';
 import { type Encoding, keyOf } from './encoding.js';
+import type { Outbox } from './outbox.js';
 import type { Sender } from './sender.js';
 
 /** A sender of ever new names must not fill the memory or the log. */
@@ -50,6 +52,7 @@ export interface Tools {
   readonly encoding: Encoding;
   readonly sender: Sender;
   readonly replies: ReplyBackend;
+  readonly outbox: Outbox;
   readonly names: KnownNames;
 }
 
@@ -105,8 +108,8 @@ export class TypedHandler {
 
     const emitted = ctx.outputs();
     const outputs = emitted instanceof Promise ? await emitted : emitted;
-    if (contract.kind !== 'event' && this.#responder.hasCaller(job)) {
-      outputs.push(await this.#reply(contract as RequestContract, job, result));
+    if (contract.kind !== 'event' && (ctx.unit || this.#responder.hasCaller(job))) {
+      outputs.push(...(await this.#reply(contract as RequestContract, job, result, ctx.unit)));
     }
     return outputs.length > 0 ? outputs : undefined;
   };
@@ -136,13 +139,21 @@ export class TypedHandler {
   }
 
   /** The handler has done its work, so a reply that is invalid must not make it run again. */
-  async #reply(contract: RequestContract, job: Job, result: unknown): Promise<AddressedMessage> {
+  async #reply(
+    contract: RequestContract,
+    job: Job,
+    result: unknown,
+    unit: Unit | undefined,
+  ): Promise<AddressedMessage[]> {
     try {
       const id = ulid();
       const encoded =
         contract.reply &&
         (await this.#tools.encoding.toReply(contract, contract.reply, result, id));
-      return await this.#responder.result(job, encoded && { ...encoded, id });
+      const made = encoded && { ...encoded, id };
+      // It is kept even with no caller now, since a repeat may have one.
+      if (unit) unit.result = made;
+      return this.#responder.hasCaller(job) ? [await this.#responder.result(job, made)] : [];
     } catch (error) {
       throw unprocessable(error);
     }

@@ -13,12 +13,7 @@ export async function publishOutputs(
   publishWith: (publisher: Publisher | undefined) => Publish | undefined,
   publishTopic: string | undefined,
 ): Promise<void> {
-  // An arrow function may return any value by accident; only a lone message is surely a mistake.
-  if (!Array.isArray(outputs)) {
-    if (!isMessage(outputs) && !isAddressed(outputs)) return;
-    throw new UnprocessableError('A handler must return its outputs in an array: return [message]');
-  }
-  const addressed = outputs.map((output) => address(output, publishTopic));
+  const addressed = addressedOutputs(outputs, publishTopic);
   let batch: Message[] = [];
   for (const [at, { topic, message, options, publisher }] of addressed.entries()) {
     const publish = publishWith(publisher);
@@ -29,6 +24,14 @@ export async function publishOutputs(
     await publish(topic, batch, options);
     batch = [];
   }
+}
+
+/** What a handler has returned, each with its topic. */
+export function addressedOutputs(outputs: Outputs, topic: string | undefined): AddressedMessage[] {
+  if (Array.isArray(outputs)) return outputs.map((output) => address(output, topic));
+  // An arrow function may return any value by accident; only a lone message is surely a mistake.
+  if (!isMessage(outputs) && !isAddressed(outputs)) return [];
+  throw new UnprocessableError('A handler must return its outputs in an array: return [message]');
 }
 
 function isMessage(value: unknown): value is Message {
@@ -49,7 +52,8 @@ function address(output: Message | AddressedMessage, topic: string | undefined):
   throw new UnprocessableError('A handler that returns bare messages needs a publishTopic');
 }
 
-function inherit(message: Message, inherited: Metadata | undefined): Message {
+/** The message with the inherited metadata that it lacks. */
+export function inherit(message: Message, inherited: Metadata | undefined): Message {
   let missing: Record<string, string> | undefined;
   for (const key in inherited) {
     if (message.metadata[key]) continue;

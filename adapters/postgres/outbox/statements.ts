@@ -1,0 +1,84 @@
+/** The most rows, and about the most bytes, of one round of the relay. */
+const ROUND_ROWS = 1000;
+const ROUND_BYTES = 16 * 2 ** 20;
+/** A relay that is frozen in mid-round loses its turn after this long. */
+const ROUND_LIMIT = '60s';
+/** The most marks that one call deletes. */
+export const PRUNE_ROWS = 5000;
+
+/** The SQL of the outbox, for a quoted schema. All else reaches it as parameters. */
+export function statementsFor(schema: string): Readonly<Record<Statement, string>> {
+  const [outbox, inbox] = [`${schema}.outbox`, `${schema}.inbox`];
+  // Rows come as one text parameter, which any wrapper around a client can pass on.
+  const add = `
+    INSERT INTO ${outbox} (service, topic, command_group, head, payload, due_at)
+    SELECT $1, topic, command_group, head, decode(payload, 'base64'),
+      clock_timestamp() + delay * interval '1 millisecond'
+    FROM ROWS FROM (json_to_recordset($2::text::json)
+      AS (topic text, command_group text, head text, payload text, delay float8)) WITH ORDINALITY
+    ORDER BY ordinality`;
+  const isParked = 'service = $1 AND parked_reason IS NOT NULL AND id = ANY ($2::bigint[])';
+  return {
+    add,
+    addAndNotify: `WITH added AS (${add}) SELECT pg_notify($3, $1)::text`,
+    mark: `INSERT INTO ${inbox} (key, service) VALUES ($1, $2) ON CONFLICT DO NOTHING RETURNING 1`,
+    outcome: `SELECT outcome FROM ${inbox} WHERE key = $1`,
+    record: `UPDATE ${inbox} SET outcome = $2 WHERE key = $1`,
+    // A scan in index order stops at the limit, whatever the planner believes the backlog to be.
+    beginRound: `
+      SET TRANSACTION ISOLATION LEVEL READ COMMITTED;
+      SET LOCAL idle_in_transaction_session_timeout = '${ROUND_LIMIT}';
+      SET LOCAL enable_sort = off;
+      SET LOCAL enable_seqscan = off;
+      SET LOCAL jit = off`,
+    lock: 'SELECT pg_try_advisory_xact_lock(hashtextextended($1, 0)) AS locked',
+    round: `
+      SELECT id::text, topic, command_group, head, payload,
+        ceil(extract(epoch FROM due_at - clock_timestamp()) * 1000)::float8 AS delay
+      FROM (
+        SELECT *, sum(octet_length(payload)) OVER (ORDER BY id ROWS UNBOUNDED PRECEDING) AS bytes
+        FROM ${outbox}
+        WHERE service = $1 AND parked_reason IS NULL AND topic <> ALL ($2::text[])
+        ORDER BY id LIMIT ${ROUND_ROWS}
+      ) AS first
+      WHERE bytes - octet_length(payload) < ${ROUND_BYTES}
+      ORDER BY first.id`,
+    remove: `DELETE FROM ${outbox} WHERE service = $1 AND id = ANY ($2::bigint[])`,
+    park: `UPDATE ${outbox} SET parked_reason = $3 WHERE service = $1 AND id = $2::bigint`,
+    measure: `
+      SELECT count(*) FILTER (WHERE parked_reason IS NULL)::float8 AS backlog,
+        coalesce(ceil(1000 * extract(epoch FROM
+          clock_timestamp() - min(created_at) FILTER (WHERE parked_reason IS NULL))), 0)::float8 AS age,
+        count(parked_reason)::float8 AS parked
+      FROM ${outbox} WHERE service = $1`,
+    parked: `
+      SELECT id::text, topic, head, payload, parked_reason FROM ${outbox} AS entry
+      WHERE service = $1 AND parked_reason IS NOT NULL AND id > $3::bigint
+      ORDER BY entry.id LIMIT $2`,
+    retry: `UPDATE ${outbox} SET parked_reason = NULL WHERE ${isParked} RETURNING id::text`,
+    discard: `DELETE FROM ${outbox} WHERE ${isParked} RETURNING id::text`,
+    prune: `
+      DELETE FROM ${inbox} WHERE key IN (
+        SELECT key FROM ${inbox}
+        WHERE service = $1 AND handled_at < now() - $2::float8 * interval '1 millisecond'
+        LIMIT ${PRUNE_ROWS} FOR UPDATE SKIP LOCKED
+      ) RETURNING 1`,
+  };
+}
+
+type Statement =
+  | 'add'
+  | 'addAndNotify'
+  | 'mark'
+  | 'outcome'
+  | 'record'
+  | 'beginRound'
+  | 'lock'
+  | 'round'
+  | 'remove'
+  | 'park'
+  | 'measure'
+  | 'parked'
+  | 'retry'
+  | 'discard'
+  | 'prune';

@@ -1,0 +1,169 @@
+import { asBuffer } from '../../../src/core/bytes.js';
+import { TransportError } from '../../../src/core/errors.js';
+import { emptyMetadata, type Message, sealMessage } from '../../../src/core/message.js';
+import type { Queryable } from '../../../src/core/queryable.js';
+import { within } from '../../../src/core/time.js';
+import type {
+  OutboxBacklog,
+  OutboxEntry,
+  OutboxRow,
+  OutboxStore,
+  ParkedEntry,
+  RelayResult,
+} from '../../../src/outbox/store.js';
+import type { Database } from '../database/database.js';
+import { PRUNE_ROWS, statementsFor } from './statements.js';
+
+const CHANNEL = 'outbox';
+const ROW_ID = /^\d{1,18}$/;
+/** The deadline of each statement of a round. */
+const ROUND_TIMEOUT = 30_000;
+
+interface Row {
+  readonly id: string;
+  readonly topic: string;
+  readonly command_group: string | null;
+  readonly head: string;
+  readonly payload: Uint8Array;
+  readonly delay: number | null;
+  readonly parked_reason: string;
+}
+
+type Run = (text: string, values?: unknown[]) => Promise<unknown[]>;
+type Send = (rows: readonly OutboxRow[]) => Promise<RelayResult>;
+
+/** The outbox and inbox in PostgreSQL, as a server or embedded. */
+export class PostgresOutbox implements OutboxStore {
+  /** By service, the rounds under way in this process, for the databases that have no other. */
+  static readonly #embeddedRounds = new Set<string>();
+  readonly #database: Database;
+  readonly #sql: ReturnType<typeof statementsFor>;
+
+  constructor(database: Database) {
+    this.#database = database;
+    this.#sql = statementsFor(database.schema);
+  }
+
+  transaction<T>(work: (tx: Queryable) => Promise<T>): Promise<T> {
+    return this.#database.transaction(work);
+  }
+
+  async add(tx: Queryable, service: string, entries: readonly OutboxEntry[]): Promise<void> {
+    const rows = entries.map(({ topic, group, delay, message: { id, metadata, payload } }) => ({
+      topic,
+      command_group: group,
+      head: JSON.stringify({ id, metadata }),
+      payload: asBuffer(payload).toString('base64'),
+      delay,
+    }));
+    const values = [service, JSON.stringify(rows)];
+    await (this.#database.notifies
+      ? tx.query(this.#sql.addAndNotify, [...values, this.#database.channel(CHANNEL)])
+      : tx.query(this.#sql.add, values));
+  }
+
+  async mark(tx: Queryable, service: string, key: string): ReturnType<OutboxStore['mark']> {
+    if ((await tx.query(this.#sql.mark, [key, service])).rows.length > 0) return undefined;
+    const [earlier] = (await tx.query(this.#sql.outcome, [key])).rows as {
+      outcome: string | null;
+    }[];
+    return { outcome: earlier?.outcome ?? undefined };
+  }
+
+  async record(tx: Queryable, key: string, outcome: string): Promise<void> {
+    await tx.query(this.#sql.record, [key, outcome]);
+  }
+
+  /** The lock belongs to the transaction, so it works through a pooler and goes with a killed relay. */
+  async relay(service: string, paused: readonly string[], send: Send): Promise<void> {
+    const database = this.#database;
+    const lock = `${database.schema}.outbox ${service}`;
+    if (database.isEmbedded) {
+      // A transaction would hold the one connection, which the transport may need to publish.
+      const rounds = PostgresOutbox.#embeddedRounds;
+      if (rounds.has(lock)) return;
+      rounds.add(lock);
+      const round = this.#round(
+        (text, values) => database.query(text, values),
+        service,
+        paused,
+        send,
+      );
+      return round.finally(() => rounds.delete(lock));
+    }
+    await database.transaction(async (tx) => {
+      const run: Run = async (text, values) =>
+        (await within(ROUND_TIMEOUT, tx.query(text, values), noAnswer)).rows;
+      await run(this.#sql.beginRound);
+      const [turn] = (await run(this.#sql.lock, [lock])) as { locked: boolean }[];
+      if (turn?.locked) await this.#round(run, service, paused, send);
+    });
+  }
+
+  watch(service: string, wake: () => void): () => void {
+    return this.#database.listen(CHANNEL, (payload = service) => payload === service && wake());
+  }
+
+  async measure(service: string): Promise<OutboxBacklog> {
+    return (
+      await this.#database.query<OutboxBacklog>(this.#sql.measure, [service])
+    )[0] as OutboxBacklog;
+  }
+
+  async parked(service: string, limit: number, after = '0'): Promise<ParkedEntry[]> {
+    const rows = await this.#database.query<Row>(this.#sql.parked, [service, limit, after]);
+    return rows.map((row) => ({
+      id: row.id,
+      topic: row.topic,
+      reason: row.parked_reason,
+      message: messageOf(row),
+    }));
+  }
+
+  async unpark(
+    service: string,
+    ids: readonly string[],
+    action: 'retry' | 'discard',
+  ): Promise<string[]> {
+    const values = [service, `{${ids.filter((id) => ROW_ID.test(id))}}`];
+    return (await this.#database.query<Row>(this.#sql[action], values)).map(({ id }) => id);
+  }
+
+  async prune(service: string, age: number): Promise<boolean> {
+    return (await this.#database.query(this.#sql.prune, [service, age])).length === PRUNE_ROWS;
+  }
+
+  close(): Promise<void> {
+    return this.#database.close();
+  }
+
+  async #round(run: Run, service: string, paused: readonly string[], send: Send): Promise<void> {
+    const rows = (await run(this.#sql.round, [service, paused])) as Row[];
+    if (rows.length === 0) return;
+    const { sent, parked } = await send(
+      rows.map((row) => ({
+        id: row.id,
+        topic: row.topic,
+        group: row.command_group ?? undefined,
+        delay: row.delay !== null && row.delay > 0 ? row.delay : undefined,
+        message: messageOf(row),
+      })),
+    );
+    if (sent.length > 0) await run(this.#sql.remove, [service, `{${sent}}`]);
+    for (const { id, reason } of parked) {
+      await run(this.#sql.park, [service, id, reason.replaceAll('\0', '\uFFFD')]);
+    }
+  }
+}
+
+function messageOf({ head, payload }: Row): Message {
+  const { id, metadata } = JSON.parse(head);
+  return sealMessage(id, Object.assign(emptyMetadata(), metadata), payload);
+}
+
+function noAnswer(): never {
+  throw new TransportError(
+    'OUTCOME_UNKNOWN',
+    `PostgreSQL gave no answer within ${ROUND_TIMEOUT} ms`,
+  );
+}

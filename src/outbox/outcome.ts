@@ -1,0 +1,29 @@
+import { asBuffer } from '../core/bytes.js';
+import { RejectedError } from '../core/errors.js';
+import type { Message, Metadata } from '../core/message.js';
+
+/** A handler's result, encoded. */
+export type Result = Pick<Message, 'id' | 'payload'> & { readonly metadata?: Metadata };
+
+// What an inbox mark remembers for a repeated request is a stored format, versioned by `v`.
+
+/** The text that is stored for a result or a rejection. */
+export function writeOutcome(outcome: Result | RejectedError): string {
+  if (outcome instanceof RejectedError) {
+    return JSON.stringify({ v: 1, rejection: { code: outcome.code, message: outcome.message } });
+  }
+  const { id, metadata, payload } = outcome;
+  return JSON.stringify({
+    v: 1,
+    result: { id, metadata, payload: asBuffer(payload).toString('base64') },
+  });
+}
+
+/** Gives the stored result, or throws the stored rejection. */
+export function replayOutcome(text: string | undefined): Result | undefined {
+  if (text === undefined) return undefined;
+  const { v, rejection, result } = JSON.parse(text);
+  if (v !== 1) throw new Error('The inbox mark is from a later version of Millrace');
+  if (rejection) throw new RejectedError(rejection.code, rejection.message);
+  return { ...result, payload: Buffer.from(result.payload, 'base64') };
+}

@@ -1,0 +1,154 @@
+import type { Contract } from '../contracts/contract.js';
+import { ClosedError, ConfigError } from '../core/errors.js';
+import type { Logger } from '../core/logger.js';
+import { checkOptions, is, refuse } from '../core/options.js';
+import { withDelay } from '../core/publish-options.js';
+import type { Queryable } from '../core/queryable.js';
+import { scope } from '../core/scope.js';
+import { ignore, within } from '../core/time.js';
+import { type OutboxHealth, Relay } from '../outbox/relay.js';
+import type { OutboxStore, ParkedEntry } from '../outbox/store.js';
+import type { Connection } from './connection.js';
+import { databaseOf, openStore, storeRule } from './database.js';
+import { checkHeadroom, type Encoding } from './encoding.js';
+import type { ServiceOptions } from './options.js';
+import type { SendOptions } from './send-options.js';
+import type { Sender } from './sender.js';
+
+/** The entries of a service's outbox that the broker will not take. They hold up no other. */
+export interface ParkedEntries {
+  /** Up to `limit` entries (100), oldest first. For the next page, give the last `id` as `after`. */
+  list(options?: { readonly limit?: number; readonly after?: string }): Promise<ParkedEntry[]>;
+  /** Hands entries back to the relay. Resolves to the ids that were found. */
+  retry(ids: string | readonly string[]): Promise<string[]>;
+  /** Deletes entries for good. Resolves to the ids that were found. */
+  discard(ids: string | readonly string[]): Promise<string[]>;
+}
+
+const idsRule = is.required(
+  is.either({ ...is.text, expected: "an entry's id" }, is.listOf(is.text)),
+);
+
+/** A service's database and its relay, opened on first use. A failed opening is tried again by the next. */
+export class Outbox {
+  readonly #options: ServiceOptions;
+  readonly #source: ServiceOptions['database'];
+  readonly #connection: Connection;
+  readonly #sender: Sender;
+  readonly #encoding: Encoding;
+  readonly #logger: Logger;
+  #opening: Promise<OutboxStore> | undefined;
+  #relay: Relay | undefined;
+  #closed = false;
+
+  constructor(
+    options: ServiceOptions,
+    connection: Connection,
+    sender: Sender,
+    encoding: Encoding,
+    logger: Logger,
+  ) {
+    this.#options = options;
+    this.#source = databaseOf(options);
+    this.#connection = connection;
+    this.#sender = sender;
+    this.#encoding = encoding;
+    this.#logger = logger;
+  }
+
+  get isConfigured(): boolean {
+    return this.#source !== undefined;
+  }
+
+  readonly parked: ParkedEntries = {
+    list: async (options = {}) => {
+      checkOptions('parked.list()', options, { limit: is.count, after: is.text });
+      return (await this.open()).parked(this.#options.name, options.limit ?? 100, options.after);
+    },
+    retry: (ids) => this.#unpark(ids, 'retry'),
+    discard: (ids) => this.#unpark(ids, 'discard'),
+  };
+
+  readonly open = (): Promise<OutboxStore> => {
+    if (this.#closed) return Promise.reject(new ClosedError('The service has stopped'));
+    this.#opening ??= this.#open().catch((error) => {
+      this.#opening = undefined;
+      throw error;
+    });
+    return this.#opening;
+  };
+
+  readonly wake = (): void => this.#relay?.wake();
+
+  async transaction<T>(work: (tx: Queryable) => Promise<T> | T): Promise<T> {
+    refuse('Invalid transaction()', is.function.accepts(work) ? [] : ['it takes a function']);
+    const result = await (await this.open()).transaction(async (tx) => work(tx));
+    this.wake();
+    return result;
+  }
+
+  /** Writes a message in the caller's transaction. It needs no broker, but keeps to its limits if they are known. */
+  async add(tx: Queryable, contract: Contract, data: unknown, options: SendOptions): Promise<void> {
+    const { delay, at } = options;
+    const isTimedTwice = delay !== undefined && at !== undefined;
+    refuse(
+      'Invalid options for publish()',
+      isTimedTwice ? ['delay and at cannot be given together'] : [],
+    );
+    const { kind, name, topic } = contract;
+    const origin = { inherited: scope.getStore() };
+    const message = await this.#encoding.toMessage(contract, data, options, origin);
+    const { transport } = this.#connection;
+    transport?.check?.(topic, message);
+    if (transport) checkHeadroom(transport, topic, message);
+    const group = kind === 'command' ? name : undefined;
+    const entry = { topic, message, group, delay: withDelay({ delay, at }).delay };
+    await (await this.open()).add(tx, this.#options.name, [entry]);
+  }
+
+  health(): OutboxHealth | undefined {
+    return this.#relay?.health();
+  }
+
+  /** Lets the relay finish, and closes the store if this opened it. */
+  async close(timeout: number): Promise<void> {
+    this.#closed = true;
+    if (!this.#opening) return;
+    await this.#relay?.stop(timeout);
+    if (storeRule.accepts(this.#source)) return;
+    const closing = this.#opening.then((store) => store.close()).catch(ignore);
+    await within(Math.min(timeout, 5000), closing, ignore);
+  }
+
+  async #open(): Promise<OutboxStore> {
+    if (this.#source === undefined) {
+      throw new ConfigError('No database', ['set the database option or MILLRACE_DATABASE_URL']);
+    }
+    const store = await openStore(this.#source, this.#logger);
+    if (this.#closed) return store;
+    const connection = this.#connection;
+    const { name: service, outbox = {} } = this.#options;
+    const { relay = true, pollInterval = 1000, inboxRetention = 14 * 86_400_000 } = outbox;
+    this.#relay = new Relay(
+      store,
+      {
+        prepare: (topic, group) =>
+          group === undefined ? connection.open() : connection.ensureGroup(topic, group),
+        check: (topic, message) => {
+          connection.check(topic, message);
+          if (connection.transport) checkHeadroom(connection.transport, topic, message);
+        },
+        publish: this.#sender.publish,
+      },
+      { service, relay, pollInterval, inboxRetention, logger: this.#logger },
+    );
+    return store;
+  }
+
+  async #unpark(ids: string | readonly string[], action: 'retry' | 'discard'): Promise<string[]> {
+    checkOptions(`parked.${action}()`, { ids }, { ids: idsRule });
+    const found = await (await this.open()).unpark(this.#options.name, [ids].flat(), action);
+    this.wake();
+    return found;
+  }
+}
