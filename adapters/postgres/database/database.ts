@@ -33,7 +33,10 @@ export interface Database {
   readonly isEmbedded: boolean;
   /** Whether writers should call `pg_notify`. */
   readonly notifies: boolean;
-  /** One statement of Millrace's own, within a deadline. It fails with a `TransportError`. */
+  /**
+   * One statement of Millrace's own. The deadline applies to the wait for a connection, and again to
+   * the answer. It fails with a `TransportError`, whose `cause` has any SQLSTATE as its `code`.
+   */
   query<Row>(text: string, values?: readonly unknown[], timeout?: number): Promise<Row[]>;
   /**
    * Commits if `work` resolves, and rejects unless that took effect: also when `work` swallowed a

@@ -128,7 +128,6 @@ export class DrivenDatabase implements Database {
   /** Lets `work` use the transaction until it settles, and rolls back if it fails. */
   async #lend<T>(session: Session, work: (tx: Queryable) => Promise<T>): Promise<T> {
     let isOver = false;
-    let isUsable = true;
     const query = (...args: unknown[]): Promise<{ rows: unknown[] }> => {
       if (!isOver && !this.#closing) return session.query(...args);
       const why = 'The transaction is over. Await each of its queries before the function returns.';
@@ -138,7 +137,7 @@ export class DrivenDatabase implements Database {
       return await work({ query });
     } catch (thrown) {
       isOver = true;
-      isUsable = sqlState(thrown) === undefined || leavesUsable(thrown);
+      const isUsable = sqlState(thrown) === undefined || leavesUsable(thrown);
       await this.#rollBack(session, isUsable);
       throw thrown;
     } finally {
@@ -148,6 +147,7 @@ export class DrivenDatabase implements Database {
 
   async #commit(session: Session): Promise<void> {
     this.#refuseIfClosed();
+    if (session.failure) throw classify(session.failure, this.#driver, false);
     try {
       await answered(session.run(COMMIT), this.#timeout);
     } catch (thrown) {

@@ -2,6 +2,8 @@ import { ConfigError } from '../../../src/core/errors.js';
 
 /** A connection that one caller has to itself. */
 export interface Session {
+  /** What broke the connection, if something has. Nothing more is sent on it. */
+  readonly failure?: Error;
   /** The client's own `query`. */
   query(...args: unknown[]): Promise<{ rows: unknown[] }>;
   /** Runs statements that have no parameters, in one round trip. */

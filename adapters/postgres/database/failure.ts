@@ -13,6 +13,8 @@ const READ_ONLY = '25006';
 const BAD_DATA = /^22/;
 /** PgBouncer has no SQLSTATE of its own for these, and pg none at all. */
 const BAD_CREDENTIALS = /authentication failed|password must be a|no such user/i;
+/** Node's codes for a certificate from an authority that it does not know. */
+const UNTRUSTED = /SELF_SIGNED|^UNABLE_TO_(VERIFY|GET_ISSUER)/;
 
 /** The SQLSTATE, if the error is an answer from the database. */
 export function sqlState(thrown: unknown): string | undefined {
@@ -51,7 +53,10 @@ export function classify(thrown: unknown, peer: Peer, mayHaveCommitted: boolean)
   if (isLost && mayHaveCommitted) {
     return new TransportError('OUTCOME_UNKNOWN', `Lost ${peer.name}: ${cause.message}`, { cause });
   }
-  const message = `Cannot reach ${peer.name}: ${cause.message}`;
+  const hint = UNTRUSTED.test(String((cause as { code?: unknown }).code))
+    ? '. Name the authority that signed it with sslrootcert.'
+    : '';
+  const message = `Cannot reach ${peer.name}: ${cause.message}${hint}`;
   return new TransportError('BROKER_UNREACHABLE', message, { cause });
 }
 

@@ -7,6 +7,7 @@ import { ignore } from '../../../src/core/time.js';
 import { notInstalled } from './driver.js';
 import { lockFolder } from './folder-lock.js';
 import { Turns } from './turns.js';
+import { startUpkeep } from './upkeep.js';
 
 /** The parts of PGlite that Millrace uses, so that no declaration needs its types. */
 export interface Pglite {
@@ -90,7 +91,9 @@ async function start(folder: string, open: (dataDir: string) => Promise<Pglite>)
   try {
     const pglite = await openData(folder, open);
     const turns = new Turns();
+    const stopUpkeep = startUpkeep(pglite, turns);
     const stop = async (): Promise<void> => {
+      stopUpkeep();
       await turns.take(Number.MAX_SAFE_INTEGER);
       await pglite.close().finally(unlock);
     };

@@ -69,9 +69,11 @@ export class Listener {
       }
     }
     if (signal.aborted) return;
+    const why = source
+      ? 'The database is behind a pooler'
+      : 'The pool does not show how it connects';
     logger.info(
-      'The database is behind a pooler, where LISTEN may not work, so polling finds new work. ' +
-        'Set listenUrl to a direct connection for less delay.',
+      `${why}, so polling alone finds new work. Set listenUrl to a direct connection for less delay.`,
     );
   }
 

@@ -36,7 +36,10 @@ export async function serverDriver(settings: ServerSettings): Promise<Driver> {
     const err = scrubbed(error, peer.secrets);
     settings.logger.debug({ err }, `An idle connection to ${peer.name} was lost`);
   };
+  // A new client can fail before the promise of `connect` has handed it over.
+  const onConnect = (client: Client): unknown => client.on('error', ignore);
   pool.on?.('error', onIdleError);
+  pool.on?.('connect', onConnect);
 
   const sockets = new Set<Client>();
   if (!settings.pool) {
@@ -51,7 +54,11 @@ export async function serverDriver(settings: ServerSettings): Promise<Driver> {
     listen: (channel, wake) => listener.add(channel, wake),
     async close() {
       await listener.close();
-      if (settings.pool) return void pool.off?.('error', onIdleError);
+      if (settings.pool) {
+        pool.off?.('error', onIdleError);
+        pool.off?.('connect', onConnect);
+        return;
+      }
       await within(PARTING_TIMEOUT, pool.end(), ignore);
       // A server that has gone silent never answers the goodbye.
       for (const client of sockets) client.connection?.stream?.unref?.();
@@ -94,7 +101,9 @@ function sessionOn(client: PooledClient): Session {
   let isHeld = true;
   let isBroken = false;
   let running = 0;
-  const onError = (): void => {
+  let failure: Error | undefined;
+  const onError = (error: Error): void => {
+    failure ??= error;
     isBroken = true;
   };
   const onSettled = (): void => {
@@ -112,6 +121,9 @@ function sessionOn(client: PooledClient): Session {
   // The pool listens only while a client is idle, and an unheard error ends the process.
   client.on('error', onError);
   return {
+    get failure() {
+      return failure;
+    },
     query,
     run: query,
     release() {
