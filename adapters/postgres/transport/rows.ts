@@ -1,0 +1,63 @@
+import type { Received } from '../../../src/core/adapter/delivery.js';
+import { readRecord } from '../../../src/core/adapter/record.js';
+import { createMessage, type Message } from '../../../src/core/message.js';
+
+/** A message as it is stored. The id and metadata are JSON, since `text` and `jsonb` refuse NUL. */
+export interface Content {
+  readonly message_id: string;
+  readonly metadata: string;
+  readonly payload: Uint8Array;
+}
+
+/** A message at its place in a topic. */
+export interface Row extends Content {
+  readonly seq: string;
+}
+
+/** About how many bytes one statement carries, either way. */
+export const BATCH_BYTES = 4 * 2 ** 20;
+
+/** The stored form of a message. */
+export function toContent({ id, metadata, payload }: Message): Content {
+  return { message_id: JSON.stringify(id), metadata: JSON.stringify(metadata), payload };
+}
+
+/** The first five arguments of the SQL functions that take a batch. */
+export function toBatch(contents: readonly Content[]): unknown[] {
+  const sizes = contents.map(({ payload }) => payload.length);
+  let end = 1;
+  const starts = sizes.map((size) => {
+    end += size;
+    return end - size;
+  });
+  return [
+    contents.map(({ message_id }) => message_id),
+    contents.map(({ metadata }) => metadata),
+    starts,
+    sizes,
+    Buffer.concat(contents.map(({ payload }) => payload)),
+  ];
+}
+
+const reader = {
+  unmarshal: ({ message_id, metadata, payload }: Row): Message =>
+    createMessage(payload, { id: parse(message_id), metadata: parse(metadata) }),
+};
+
+/** Never throws: a row that someone else wrote wrongly comes with its defect. */
+export function readRow(row: Row): Received {
+  return readRecord(reader, row, salvage);
+}
+
+function parse<Value>(json: string): Value {
+  try {
+    return JSON.parse(json);
+  } catch {
+    // The parser's own error quotes the text.
+    throw new Error("The row's message_id or metadata is not JSON");
+  }
+}
+
+function salvage({ seq, message_id, metadata, payload }: Row): Message {
+  return createMessage(payload, { id: message_id || `row-${seq}`, metadata: { metadata } });
+}
