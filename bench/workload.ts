@@ -30,3 +30,22 @@ export interface Rates {
   readonly publish: number;
   readonly consume: number;
 }
+
+/** How many transactions write to an outbox at once, and how many orders each writes. */
+export const WRITERS = 8;
+export const ORDERS_PER_TRANSACTION = 10;
+
+/** Calls `write` with runs of `size` orders, `lanes` calls at a time, until there have been `count`. */
+export async function inRuns(
+  count: number,
+  { size, lanes }: { size: number; lanes: number },
+  write: (orders: Order[]) => Promise<unknown>,
+): Promise<void> {
+  let next = 0;
+  const lane = async (): Promise<void> => {
+    while (next < count) {
+      await write(Array.from({ length: Math.min(size, count - next) }, () => order(next++)));
+    }
+  };
+  await Promise.all(Array.from({ length: lanes }, lane));
+}

@@ -10,8 +10,10 @@ import { scope } from '../core/scope.js';
 import { after, backoff, type Deferred, deferred, ignore, sleep, within } from '../core/time.js';
 import type { Capabilities } from '../core/transport.js';
 import type { Encoding } from './encoding.js';
+import type { Outbox } from './outbox.js';
 import type { Sender } from './sender.js';
 import { type NextTick, type ScheduleOptions, ticksOf } from './ticks.js';
+import type { Tools } from './typed-handler.js';
 
 /** A later tick is dropped: the broker may have forgotten another replica's. The rest is for clock skew. */
 const LATEST_TICK = UNIQUE_WINDOW / 2;
@@ -34,6 +36,7 @@ interface Schedule {
 export class Scheduler {
   readonly #service: string;
   readonly #sender: Sender;
+  readonly #outbox: Outbox;
   readonly #encoding: Encoding;
   readonly #logger: Logger;
   readonly #shutdownTimeout: number;
@@ -43,12 +46,13 @@ export class Scheduler {
   #stopped = false;
 
   constructor(
-    { service, sender, encoding }: { service: string; sender: Sender; encoding: Encoding },
+    { service, sender, encoding, outbox }: Tools,
     logger: Logger,
     shutdownTimeout: number,
   ) {
     this.#service = service;
     this.#sender = sender;
+    this.#outbox = outbox;
     this.#encoding = encoding;
     this.#logger = logger;
     this.#shutdownTimeout = shutdownTimeout;
@@ -67,7 +71,7 @@ export class Scheduler {
     const schedule = { name, contract, data, next, life: new AbortController(), ready: deferred() };
     schedule.ready.promise.catch(ignore);
     if (this.#capabilities) {
-      assertDeduplicates(name, this.#capabilities);
+      if (!this.#outbox.isConfigured) assertDeduplicates(name, this.#capabilities);
       void this.#launch(schedule, this.#capabilities);
     }
     this.#schedules.set(name, schedule);
@@ -91,7 +95,7 @@ export class Scheduler {
 
   async #prepare(schedule: Schedule, capabilities: Capabilities): Promise<void> {
     const { name, contract, data } = schedule;
-    assertDeduplicates(name, capabilities);
+    if (!this.#outbox.isConfigured) assertDeduplicates(name, capabilities);
     if (typeof data !== 'function') {
       await this.#encoding.toMessage(contract, data, {}, { inherited: undefined });
     }
@@ -154,6 +158,7 @@ export class Scheduler {
     };
     for (let failures = 1; ; failures++) {
       try {
+        if (!this.#capabilities?.deduplicates) return await this.#store(contract, value, id);
         return await this.#sender.send(contract, value, { id }, { unique: true, ready });
       } catch (error) {
         const wait = backoff(failures, 100, 5000);
@@ -163,6 +168,15 @@ export class Scheduler {
         if (life.signal.aborted) throw error;
       }
     }
+  }
+
+  /** Where the broker cannot keep the first, the inbox does, and the outbox sends it. */
+  async #store(contract: Contract, data: unknown, id: string): Promise<void> {
+    const store = await this.#outbox.open();
+    await this.#outbox.transaction(async (tx) => {
+      const earlier = await store.mark(tx, this.#service, id);
+      if (!earlier) await this.#outbox.add(tx, contract, data, { id });
+    });
   }
 }
 
@@ -178,6 +192,6 @@ function inTime(data: unknown): Promise<unknown> {
 function assertDeduplicates(schedule: string, { name, deduplicates }: Capabilities): void {
   if (deduplicates) return;
   refuse(`Cannot run schedule "${schedule}"`, [
-    `${name} cannot ensure one message per tick: use a transport whose capabilities.deduplicates is true`,
+    `${name} cannot ensure one message per tick: set a database, or use a transport whose capabilities.deduplicates is true`,
   ]);
 }

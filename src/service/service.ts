@@ -96,7 +96,7 @@ export interface Service extends AsyncDisposable {
 
   /**
    * Sends one message per tick while the service runs, however many replicas it has. Ticks that pass
-   * while none runs are not made up for. It needs `capabilities.deduplicates`.
+   * while none runs are not made up for. It needs `capabilities.deduplicates` or a database.
    */
   schedule<Input>(
     contract: EventContract<Input> | CommandContract<Input>,

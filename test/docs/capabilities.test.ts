@@ -4,6 +4,7 @@ import * as aws from '../../adapters/aws/capabilities.js';
 import * as kafka from '../../adapters/kafka/capabilities.js';
 import * as memory from '../../adapters/memory/capabilities.js';
 import * as nats from '../../adapters/nats/capabilities.js';
+import * as postgres from '../../adapters/postgres/transport/capabilities.js';
 import * as rabbitmq from '../../adapters/rabbitmq/capabilities.js';
 import * as redis from '../../adapters/redis/capabilities.js';
 
@@ -27,7 +28,7 @@ test('the table of capabilities says what the adapters claim', () => {
     title,
     Object.fromEntries(rows.map(([capability, ...cells]) => [capability, readCell(cells[at])])),
   ]);
-  const claimed = [memory, redis, nats, rabbitmq, kafka, aws]
+  const claimed = [memory, redis, nats, rabbitmq, kafka, aws, postgres]
     .flatMap(Object.entries)
     .filter(([constant]) => constant.endsWith('CAPABILITIES'))
     .map(([constant, { name, ...rest }]) => [/FIFO/.test(constant) ? `${name}, FIFO` : name, rest]);

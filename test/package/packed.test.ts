@@ -98,6 +98,8 @@ test.each([
   ['redis://user:hunter2@127.0.0.1:1', 'ioredis@6'],
   ['nats://user:hunter2@127.0.0.1:1', '@nats-io/transport-node @nats-io/jetstream'],
   ['amqp://user:hunter2@127.0.0.1:1', 'amqplib@^2.4.4'],
+  ['postgres://user:hunter2@127.0.0.1:1/db', 'pg'],
+  ['pglite:data', '@electric-sql/pglite'],
   ['kafka://user:hunter2@127.0.0.1:1', 'kafkajs'],
   [
     'aws://key:hunter2@us-east-1?endpoint=http://127.0.0.1:1',

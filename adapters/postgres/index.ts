@@ -1,0 +1,28 @@
+import { checkOptions, is } from '../../src/core/options.js';
+import { migrationSql as scriptFor } from './database/migrations.js';
+import { OUTBOX_MIGRATIONS } from './outbox/migrations.js';
+import { TRANSPORT_MIGRATIONS } from './transport/migrations.js';
+
+export type { DatabaseOptions, PoolLike } from './database/database.js';
+export { type PostgresOutboxOptions, postgresOutbox } from './outbox/open.js';
+export { connectPostgres, type PostgresOptions } from './transport/connect.js';
+
+const PARTS = { outbox: OUTBOX_MIGRATIONS, transport: TRANSPORT_MIGRATIONS };
+
+/** Options of {@link migrationSql}. */
+export interface MigrationSqlOptions {
+  /** `millrace` by default. */
+  readonly schema?: string;
+  /** The tables of the outbox and inbox, or those of the transport. Both by default. */
+  readonly part?: 'outbox' | 'transport';
+}
+
+/** The SQL that brings Millrace's tables up to date from any version, for your own migration tool. */
+export function migrationSql(options: MigrationSqlOptions = {}): string {
+  checkOptions('migrationSql()', options, {
+    schema: is.text,
+    part: is.oneOf('outbox', 'transport'),
+  });
+  const parts = options.part ? [PARTS[options.part]] : Object.values(PARTS);
+  return parts.map((migrations) => scriptFor(options.schema, migrations)).join('\n');
+}

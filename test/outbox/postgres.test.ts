@@ -1,0 +1,78 @@
+import { event } from 'millrace';
+import { migrationSql, postgresOutbox } from 'millrace/postgres';
+import pg from 'pg';
+import { expect, onTestFinished, test } from 'vitest';
+import { z } from 'zod';
+import { postgres } from '../../scripts/brokers/postgres.js';
+import { describeBroker } from '../support/brokers.js';
+import { quiet, testService, textOf, unique, until } from '../support/helpers.js';
+import { setUp, testOutbox } from './behaviour.js';
+
+const Moved = event('moved', z.number());
+const NO_POLLING = { outbox: { pollInterval: 3_600_000 } };
+
+describeBroker(postgres, 'the outbox on PostgreSQL', (server) => {
+  function openPool() {
+    const pool = new pg.Pool({ connectionString: server.url });
+    onTestFinished(() => pool.end());
+    return pool;
+  }
+
+  testOutbox(() => server.url);
+
+  test("hears of a commit on the user's own client, and skips no row that commits late", async () => {
+    const pool = openPool();
+    const { app, moved, commit } = await setUp(server.url, NO_POLLING);
+    const tx = await pool.connect();
+    await tx.query('BEGIN');
+    await app.publish(Moved, 1, { tx });
+    await commit(Moved, 2);
+    await until(() => moved.length > 0);
+
+    await tx.query('COMMIT');
+    tx.release();
+
+    await expect.poll(() => moved.map(textOf)).toEqual(['2', '1']);
+  });
+
+  test('with three relays, sends a backlog once and in order', async () => {
+    const { transport, app, moved } = await setUp(server.url, { outbox: { relay: false } });
+    const numbers = Array.from({ length: 2500 }, (_, n) => n);
+    await app.transaction(async (tx) => {
+      for (const n of numbers) await app.publish(Moved, n, { tx });
+    });
+
+    const relays = [1, 2, 3].map(() =>
+      testService({ name: app.name, transport, database: server.url }),
+    );
+    await Promise.all(relays.map((relay) => relay.start()));
+
+    await until(() => moved.length >= numbers.length);
+    await quiet();
+    expect(moved.map(textOf).map(Number)).toEqual(numbers);
+  });
+
+  test("uses the user's Pool and leaves it open, but takes no pool for a transaction", async () => {
+    const pool = openPool();
+    const { app, moved, commit } = await setUp(pool);
+    await expect(app.publish(Moved, 1, { tx: pool })).rejects.toThrow(/a pool is in none/);
+
+    await commit(Moved, 2);
+    await app.stop();
+
+    await expect.poll(() => moved.map(textOf)).toEqual(['2']);
+    expect((await pool.query('SELECT 1 AS n')).rows).toEqual([{ n: 1 }]);
+  });
+
+  test('runs on tables that the printed SQL has made, in a schema of any name', async () => {
+    const schema = unique('My "schema"');
+    const open = () => postgresOutbox({ url: server.url, schema, migrate: false, logger: false });
+    await expect(open()).rejects.toThrow(/outbox/);
+
+    await openPool().query(migrationSql({ schema }));
+    const { moved, commit } = await setUp(open);
+    await commit(Moved, 1);
+
+    await expect.poll(() => moved.map(textOf)).toEqual(['1']);
+  });
+});
