@@ -1,5 +1,5 @@
 import type { KeptMessage } from '../../../src/core/transport.js';
-import { BATCH_BYTES, type Row, readRow } from './rows.js';
+import { BATCH_BYTES, ROW_COLUMNS, type Row, readRow } from './rows.js';
 import type { Shared } from './shared.js';
 
 const PAGE = 100;
@@ -20,7 +20,7 @@ export async function* browse(
   };
   for (let last: string | undefined = '0'; last !== undefined; ) {
     const rows: Row[] = await catalog.query(
-      `SELECT page.seq::text, message_id, metadata, payload FROM (
+      `SELECT ${ROW_COLUMNS} FROM (
          SELECT *, sum(octet_length(payload)) OVER (ORDER BY seq) - octet_length(payload) AS bytes_before
          FROM ${schema}.messages
          WHERE topic_id = $1 AND seq > $2 AND seq <= $3 AND NOT is_for_one_group

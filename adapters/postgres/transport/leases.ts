@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import type { Outcome } from '../../../src/core/adapter/delivery.js';
 import { WriteQueue } from '../../../src/core/adapter/write-queue.js';
-import { BATCH_BYTES, type Row } from './rows.js';
+import { BATCH_BYTES, ROW_COLUMNS, type Row } from './rows.js';
 import type { Shared } from './shared.js';
 
 /** What a delivery is settled with. */
@@ -50,7 +50,7 @@ export class Leases {
     const { catalog, database, settings } = this.#shared;
     const holder = randomUUID();
     const rows = await catalog.query<Claimed>(
-      `SELECT * FROM ${database.schema}.claim($1, $2, $3, $4, $5, $6)`,
+      `SELECT attempt, kind, ${ROW_COLUMNS} FROM ${database.schema}.claim($1, $2, $3, $4, $5, $6)`,
       [groupId, holder, settings.lease, room, BATCH_BYTES, withDue],
     );
     if (rows[0]?.seq === null) throw new Error('The group no longer exists');

@@ -10,9 +10,13 @@ export interface Content {
 }
 
 /** A message at its place in a topic. */
-export interface Row extends Content {
+export interface Row extends Omit<Content, 'payload'> {
   readonly seq: string;
+  readonly hex: string;
 }
+
+/** The columns of a {@link Row}. PGlite converts `bytea` a byte at a time, so hex is asked for. */
+export const ROW_COLUMNS = "seq::text, message_id, metadata, encode(payload, 'hex') AS hex";
 
 /** About how many bytes one statement carries, either way. */
 export const BATCH_BYTES = 4 * 2 ** 20;
@@ -22,26 +26,31 @@ export function toContent({ id, metadata, payload }: Message): Content {
   return { message_id: JSON.stringify(id), metadata: JSON.stringify(metadata), payload };
 }
 
-/** The first five arguments of the SQL functions that take a batch. */
-export function toBatch(contents: readonly Content[]): unknown[] {
+/**
+ * The first five arguments of the SQL functions that take a batch, and their values. The payloads go
+ * to a server as binary, and to PGlite as hex.
+ */
+export function toBatch(contents: readonly Content[], asHex: boolean): [string, unknown[]] {
+  const payloads = Buffer.concat(contents.map(({ payload }) => payload));
   const sizes = contents.map(({ payload }) => payload.length);
   let end = 1;
   const starts = sizes.map((size) => {
     end += size;
     return end - size;
   });
-  return [
+  const values = [
     contents.map(({ message_id }) => message_id),
     contents.map(({ metadata }) => metadata),
     starts,
     sizes,
-    Buffer.concat(contents.map(({ payload }) => payload)),
+    asHex ? payloads.toString('hex') : payloads,
   ];
+  return [`$1, $2, $3, $4, ${asHex ? "decode($5, 'hex')" : '$5'}`, values];
 }
 
 const reader = {
-  unmarshal: ({ message_id, metadata, payload }: Row): Message =>
-    createMessage(payload, { id: parse(message_id), metadata: parse(metadata) }),
+  unmarshal: ({ message_id, metadata, hex }: Row): Message =>
+    createMessage(Buffer.from(hex, 'hex'), { id: parse(message_id), metadata: parse(metadata) }),
 };
 
 /** Never throws: a row that someone else wrote wrongly comes with its defect. */
@@ -58,6 +67,9 @@ function parse<Value>(json: string): Value {
   }
 }
 
-function salvage({ seq, message_id, metadata, payload }: Row): Message {
-  return createMessage(payload, { id: message_id || `row-${seq}`, metadata: { metadata } });
+function salvage({ seq, message_id, metadata, hex }: Row): Message {
+  return createMessage(Buffer.from(hex, 'hex'), {
+    id: message_id || `row-${seq}`,
+    metadata: { metadata },
+  });
 }

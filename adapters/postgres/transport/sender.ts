@@ -57,17 +57,15 @@ export class Sender {
     const { catalog, database } = this.#shared;
     const { topic, options } = items[0] as Item;
     const { delay, transient = false, group = null, unique } = options;
-    const [call, ...rest] = delay
-      ? ['defer($1, $2, $3, $4, $5, $6, $7)', items.map((item) => item.options.delay)]
-      : [
-          'append($1, $2, $3, $4, $5, $6, $7, $8, $9)',
-          transient,
-          group,
-          unique ? UNIQUE_WINDOW : null,
-        ];
+    const contents = items.map(({ content }) => content);
+    const [batch, values] = toBatch(contents, database.isEmbedded);
+    const call = delay ? `defer(${batch}, $6, $7)` : `append(${batch}, $6, $7, $8, $9)`;
+    const rest = delay
+      ? [items.map((item) => item.options.delay)]
+      : [transient, group, unique ? UNIQUE_WINDOW : null];
     const [result] = await catalog.query<{ stored: boolean }>(
       `SELECT ${database.schema}.${call} AS stored`,
-      [...toBatch(items.map(({ content }) => content)), topic, ...rest],
+      [...values, topic, ...rest],
       timeout,
     );
     return result?.stored === true;

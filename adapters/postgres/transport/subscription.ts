@@ -111,8 +111,8 @@ export class PostgresSubscription extends BaseSubscription<Lease> implements Rea
     }
     let bytes = 0;
     for (const row of rows) {
-      const { seq, kind, attempt, payload } = row;
-      bytes += payload.length;
+      const { seq, kind, attempt, hex } = row;
+      bytes += hex.length / 2;
       if (kind === 'new') this.#lastSeq = seq;
       this.deliver({ groupId, seq, holder }, readRow(row), attempt, kind === 'abandoned');
     }

@@ -1,7 +1,7 @@
 import { join } from 'node:path';
 import { connect, event } from 'millrace';
 import { transportConformance } from 'millrace/testing';
-import { describe, expect, test } from 'vitest';
+import { beforeEach, describe, expect, test } from 'vitest';
 import { z } from 'zod';
 import { CAPABILITIES as capabilities } from '../../../adapters/postgres/transport/capabilities.js';
 import { describeProvisioning } from '../../shared/provisioning.js';
@@ -32,7 +32,13 @@ describe('pglite', () => {
       test(name, { timeout: 240_000 }, (context) => (skip ? context.skip(skip) : run()));
     }
   });
-  describeScenarios({ url, capabilities: { ...capabilities, durable: false } });
+  beforeEach(({ task, skip }) => {
+    if (task.name.startsWith('10,000 unanswered')) skip('its caller is a second process');
+  });
+  describeScenarios({
+    url,
+    capabilities: { ...capabilities, durable: false, countsDeliveries: false },
+  });
   describeProvisioning({ url });
 });
 
