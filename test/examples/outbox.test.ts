@@ -90,6 +90,12 @@ describeInstalled(postgres, 'examples/outbox on PostgreSQL', () => {
       for (const { printed } of Object.values(live).flat()) await printed(/ready$|^committed/);
       await stop('producer');
 
+      // A kill makes duplicates only if it is lucky, so one more is certain.
+      const oldest = () => streams.xrangeBuffer('transfers.sent', '-', '+', 'COUNT', 1);
+      await expect.poll(oldest, PATIENCE).toHaveLength(1);
+      const [[, copy]] = await oldest();
+      await streams.xadd('transfers.sent', '*', ...copy);
+
       // Duplicates come last, so the books are read only once nothing at all is on its way.
       const isSettled = async () => {
         if ((await count('millrace.outbox')) > 0) return false;
@@ -119,7 +125,7 @@ describeInstalled(postgres, 'examples/outbox on PostgreSQL', () => {
         rolledBack: rolledBack.size,
         cutShort: begun - committed.length - rolledBack.size,
         kills: KILLS,
-        publishedAgain: sent.length - distinct(sent).length,
+        publishedAgain: sent.length - 1 - distinct(sent).length,
         credited: credited.length,
       });
 

@@ -12,7 +12,7 @@ import { collect, openTransport, testService, textOf, unique } from '../support/
 
 // The four recipes.
 
-function fromKysely<DB>(trx: Kysely<DB>): Queryable {
+function fromKysely(trx: Pick<Kysely<unknown>, 'executeQuery'>): Queryable {
   return { query: (text, values) => trx.executeQuery(CompiledQuery.raw(text, values)) };
 }
 
