@@ -43,6 +43,16 @@ export class Courier {
     return [...this.#troubles].filter(([, { until }]) => until > now).map(([topic]) => topic);
   }
 
+  /** How long until a topic that is paused now, or was among `paused`, may be tried again. */
+  nextTry(paused: readonly string[]): number {
+    const now = performance.now();
+    let wait = Number.POSITIVE_INFINITY;
+    for (const [topic, { until }] of this.#troubles) {
+      if (until > now || paused.includes(topic)) wait = Math.min(wait, until - now);
+    }
+    return wait;
+  }
+
   /** Why a topic is not moving, if one is not. */
   get error(): Error | undefined {
     return this.#troubles.values().next().value?.error;
@@ -53,13 +63,18 @@ export class Courier {
     this.#troubles.clear();
   }
 
-  async send(rows: readonly OutboxRow[]): Promise<RelayResult> {
+  /** `paused` are the topics that the round has left out. */
+  async send(rows: readonly OutboxRow[], paused: readonly string[]): Promise<RelayResult> {
     const result = { sent: [] as string[], parked: [] as { id: string; reason: string }[] };
     const byTopic = new Map<string, OutboxRow[]>();
     for (const row of rows) {
       const others = byTopic.get(row.topic);
       if (others) others.push(row);
       else byTopic.set(row.topic, [row]);
+    }
+    // A row that failed would be among the first, so another replica has sent it.
+    for (const topic of this.#troubles.keys()) {
+      if (!byTopic.has(topic) && !paused.includes(topic)) this.#troubles.delete(topic);
     }
     const park = ({ id, topic, message }: OutboxRow, err: Error): void => {
       result.parked.push({ id, reason: reasonOf(err) });
@@ -71,16 +86,20 @@ export class Courier {
       const trouble = this.#troubles.get(topic);
       // After a failure the first row goes alone, so that one bad row can be told from a bad topic.
       const batch = trouble ? [first] : all;
+      let isPrepared = false;
       try {
         for (const group of new Set(batch.map((row) => row.group))) {
           await this.#destination.prepare(topic, group);
         }
+        isPrepared = true;
         const fitting = batch.filter((row) => this.#fits(row, park));
         await this.#publish(topic, fitting, result.sent);
         this.#troubles.delete(topic);
       } catch (thrown) {
         const error = toError(thrown);
-        const isHopeless = this.#noteFailure(first, error, batch.length === 1);
+        // A broker that refuses the connection or a group has not seen the row.
+        const isAboutRow = batch.length === 1 && (isPrepared || error instanceof ValidationError);
+        const isHopeless = this.#noteFailure(first, error, isAboutRow);
         if (isHopeless) park(first, error);
       }
     };
@@ -122,17 +141,17 @@ export class Courier {
   }
 
   /** Pauses the row's topic, and gives whether the row should be parked instead. */
-  #noteFailure({ id, topic }: OutboxRow, error: Error, wasAlone: boolean): boolean {
+  #noteFailure({ id, topic }: OutboxRow, error: Error, isAboutRow: boolean): boolean {
     const last = this.#troubles.get(topic);
     const code = (error as Partial<TransportError>).code;
     // An outage or a missing object says nothing about the row.
     const isVerdict =
-      wasAlone &&
+      isAboutRow &&
       (error instanceof TransportError
         ? code === 'BROKER_REFUSED'
         : !/^(INVALID_CONFIG|CLOSED)$/.test(`${code}`));
     const refusals = (last?.firstRow === id ? last.refusals : 0) + Number(isVerdict);
-    if (refusals >= REFUSALS_ALLOWED || (wasAlone && error instanceof ValidationError)) {
+    if (refusals >= REFUSALS_ALLOWED || (isAboutRow && error instanceof ValidationError)) {
       this.#troubles.delete(topic);
       return true;
     }

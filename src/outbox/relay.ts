@@ -7,6 +7,8 @@ import type { OutboxBacklog, OutboxStore } from './store.js';
 
 const MEASURE_INTERVAL = 1000;
 const PRUNE_INTERVAL = 60_000;
+/** For a round that the database has failed. */
+const LONGEST_RETRY_WAIT = 2000;
 
 /** The state of a service's outbox, as of about a second ago. */
 export interface OutboxHealth extends OutboxBacklog {
@@ -72,9 +74,10 @@ export class Relay {
     for (let isLast = false; !isLast; ) {
       isLast = this.#isStopping;
       this.#isWoken = false;
+      const { paused } = this.#courier;
       let hadRows = false;
       try {
-        hadRows = this.#settings.relay && (await this.#round());
+        hadRows = this.#settings.relay && (await this.#round(paused));
         if (!this.#isStopping) await this.#keepUp();
         this.#failure = undefined;
       } catch (error) {
@@ -87,15 +90,15 @@ export class Relay {
             'The outbox is out of reach; will retry',
           );
       }
-      if (!hadRows && !this.#isWoken && !this.#isStopping) await this.#idle();
+      if (!hadRows && !this.#isWoken && !this.#isStopping) await this.#idle(paused);
     }
   }
 
-  async #round(): Promise<boolean> {
+  async #round(paused: readonly string[]): Promise<boolean> {
     let hadRows = false;
-    await this.#store.relay(this.#settings.service, this.#courier.paused, (rows) => {
+    await this.#store.relay(this.#settings.service, paused, (rows) => {
       hadRows = true;
-      return this.#courier.send(rows);
+      return this.#courier.send(rows, paused);
     });
     return hadRows;
   }
@@ -116,8 +119,12 @@ export class Relay {
     }
   }
 
-  async #idle(): Promise<void> {
-    const cancel = after(this.#settings.pollInterval, this.wake);
+  async #idle(paused: readonly string[]): Promise<void> {
+    const wait = Math.min(
+      this.#settings.pollInterval,
+      this.#failure ? LONGEST_RETRY_WAIT : this.#courier.nextTry(paused),
+    );
+    const cancel = after(wait, this.wake);
     await new Promise<void>((resume) => {
       this.#resume = resume;
     });

@@ -13,9 +13,11 @@ import type { OutboxEntry, OutboxStore } from './store.js';
 /** The transaction of one attempt, and what its handler leaves for the commit. */
 export interface Unit {
   readonly tx: Queryable;
-  /** By message id, the groups of the commands that were emitted. */
+  /** By {@link kindOf}, the groups of the commands that were emitted. */
   readonly groups: Map<string, string>;
   result?: Result | undefined;
+  /** Set once the handler has failed. Its writes are then never committed, whatever middleware does. */
+  failure?: Error;
 }
 
 /** What the middleware needs of its service. */
@@ -33,6 +35,20 @@ const units = new WeakMap<Job, Unit>();
 /** The unit of the job's current attempt, if its handler is transactional. */
 export function unitOf(job: Job): Unit | undefined {
   return units.get(job);
+}
+
+/** What the outputs of one contract have in common. Ids do not tell them apart: users can set those. */
+export function kindOf({ topic, message }: AddressedMessage): string {
+  return `${topic}\n${message.metadata[Keys.name] ?? ''}`;
+}
+
+/** Rolls back the writes of a handler whose failure a middleware has turned into success. */
+class Forgiven {
+  readonly outputs: Outputs;
+
+  constructor(outputs: Outputs) {
+    this.outputs = outputs;
+  }
 }
 
 /**
@@ -56,13 +72,15 @@ export function transactional({ service, open, wake, answer }: Surroundings): Mi
       if (context.abortReason) throw context.abortReason;
       const unit: Unit = { tx, groups: new Map() };
       units.set(job, unit);
-      for (const output of addressedOutputs(await next(message, ctx), undefined)) {
+      const outputs = await next(message, ctx);
+      if (unit.failure) throw new Forgiven(outputs);
+      for (const output of addressedOutputs(outputs, undefined)) {
         const { topic, publisher, options = {} } = output;
         // Replies, and whatever else takes a way of its own, are sent once the rest is safe.
         if (publisher || options.transient || options.group || options.unique)
           afterCommit.push(output);
         else {
-          const group = unit.groups.get(output.message.id);
+          const group = unit.groups.get(kindOf(output));
           const { delay } = withDelay(options);
           entries.push({ topic, message: inherit(output.message, job.inherited), group, delay });
         }
@@ -76,6 +94,7 @@ export function transactional({ service, open, wake, answer }: Surroundings): Mi
     try {
       earlier = await store.transaction((tx) => unlessAborted(context, handle(tx)));
     } catch (error) {
+      if (error instanceof Forgiven) return error.outputs;
       if (!(error instanceof RejectedError) || context.abortReason) throw error;
       // The writes are undone, but a caller who was told "no" must not find it done on a repeat.
       earlier = await store.transaction(async (tx) => {

@@ -7,6 +7,7 @@ import type { Contract } from '../contracts/contract.js';
 import { ConfigError } from '../core/errors.js';
 import type { Message } from '../core/message.js';
 import { is, overlay, refuse } from '../core/options.js';
+import { checkOrder } from '../core/router/chain.js';
 import type { Middleware } from '../core/router/handler.js';
 import { transactional } from '../outbox/transactional.js';
 import type { Responder } from '../request-reply/responder.js';
@@ -59,9 +60,24 @@ export function chainFor(
       'transactional is set, but the chain leaves the default outbox out',
     ]);
   }
+  if (handler.transactional && chain.slice(chain.indexOf(defaults.outbox)).some(endsAttempts)) {
+    refuse('Invalid middleware', [
+      'retry() and poison() would publish before the commit: put them before the default outbox',
+    ]);
+  }
   if (kind === 'event') return chain;
   // Error replies are outside every chain, so that replacing it leaves no caller without an answer.
   return [isKept ? responder.answerCommandErrors : responder.answerQueryErrors, ...chain];
+}
+
+/** Whether it is `retry()`, which cannot follow a timeout, or `poison()`, which cannot follow a retry. */
+function endsAttempts(middleware: Middleware): boolean {
+  try {
+    for (const outer of [timeout(1), retry()]) checkOrder('', [outer, middleware]);
+    return false;
+  } catch {
+    return true;
+  }
 }
 
 function customised(

@@ -9,7 +9,7 @@ import type { Queryable } from '../core/queryable.js';
 import type { JobContext } from '../core/router/context.js';
 import type { AddressedMessage, HandlerContext } from '../core/router/handler.js';
 import { ignore } from '../core/time.js';
-import { type Unit, unitOf } from '../outbox/transactional.js';
+import { kindOf, type Unit, unitOf } from '../outbox/transactional.js';
 import { deadlineOf } from '../request-reply/wire.js';
 import type { Encoding } from './encoding.js';
 import { checkKind } from './kinds.js';
@@ -154,7 +154,7 @@ export class AttemptContext implements Context {
       outputs.push(made);
       // What goes through the outbox needs no broker yet: the relay prepares for it.
       if (!this.unit) await this.#sender.prepare(contract);
-      else if (contract.kind === 'command') this.unit.groups.set(made.message.id, contract.name);
+      else if (contract.kind === 'command') this.unit.groups.set(kindOf(made), contract.name);
     }
     return outputs;
   }

@@ -4,6 +4,7 @@ import type { Logger } from '../core/logger.js';
 import { checkOptions, is, refuse } from '../core/options.js';
 import { withDelay } from '../core/publish-options.js';
 import type { Queryable } from '../core/queryable.js';
+import { CLOSE_GRACE } from '../core/router/consumer.js';
 import { scope } from '../core/scope.js';
 import { ignore, within } from '../core/time.js';
 import { type OutboxHealth, Relay } from '../outbox/relay.js';
@@ -39,6 +40,8 @@ export class Outbox {
   readonly #logger: Logger;
   #opening: Promise<OutboxStore> | undefined;
   #relay: Relay | undefined;
+  readonly #transactions = new Set<Promise<unknown>>();
+  #closing = false;
   #closed = false;
 
   constructor(
@@ -82,7 +85,10 @@ export class Outbox {
 
   async transaction<T>(work: (tx: Queryable) => Promise<T> | T): Promise<T> {
     refuse('Invalid transaction()', is.function.accepts(work) ? [] : ['it takes a function']);
-    const result = await (await this.open()).transaction(async (tx) => work(tx));
+    if (this.#closing) throw new ClosedError('The service has stopped');
+    const running = this.open().then((store) => store.transaction(async (tx) => work(tx)));
+    this.#transactions.add(running);
+    const result = await running.finally(() => this.#transactions.delete(running));
     this.wake();
     return result;
   }
@@ -110,11 +116,16 @@ export class Outbox {
     return this.#relay?.health();
   }
 
-  /** Lets the relay finish, and closes the store if this opened it. */
+  /** Lets the transactions under way and then the relay finish, and closes the store if this opened it. */
   async close(timeout: number): Promise<void> {
+    const deadline = performance.now() + timeout;
+    this.#closing = true;
+    if (this.#transactions.size > 0) {
+      await within<unknown>(timeout, Promise.allSettled(this.#transactions), ignore);
+    }
     this.#closed = true;
     if (!this.#opening) return;
-    await this.#relay?.stop(timeout);
+    await this.#relay?.stop(Math.max(deadline - performance.now(), Math.min(timeout, CLOSE_GRACE)));
     if (storeRule.accepts(this.#source)) return;
     const closing = this.#opening.then((store) => store.close()).catch(ignore);
     await within(Math.min(timeout, 5000), closing, ignore);

@@ -98,20 +98,26 @@ export class TypedHandler {
     }
 
     const ctx = new AttemptContext(internalsOf(base), this.#tools, contract, message);
-    const handler = this.#handler;
-    let result: unknown;
-    try {
-      result = await handler(data, ctx);
-    } finally {
-      ctx.end();
-    }
+    const { unit } = ctx;
+    // An attempt that was given up on would find the next one's transaction here.
+    const obstacle = unit && (ctx.base.abortReason ?? unit.failure);
+    if (obstacle) throw obstacle;
 
-    const emitted = ctx.outputs();
-    const outputs = emitted instanceof Promise ? await emitted : emitted;
-    if (contract.kind !== 'event' && (ctx.unit || this.#responder.hasCaller(job))) {
-      outputs.push(...(await this.#reply(contract as RequestContract, job, result, ctx.unit)));
+    const handler = this.#handler;
+    try {
+      const result = await handler(data, ctx);
+      ctx.end();
+      const emitted = ctx.outputs();
+      const outputs = emitted instanceof Promise ? await emitted : emitted;
+      if (contract.kind !== 'event' && (unit || this.#responder.hasCaller(job))) {
+        outputs.push(...(await this.#reply(contract as RequestContract, job, result, unit)));
+      }
+      return outputs.length > 0 ? outputs : undefined;
+    } catch (error) {
+      ctx.end();
+      if (unit) unit.failure = toError(error);
+      throw error;
     }
-    return outputs.length > 0 ? outputs : undefined;
   };
 
   /** The key that the sender set, or for a message from another client, the one in its data. */
