@@ -1,10 +1,10 @@
-import { event } from 'millrace';
+import { command, event } from 'millrace';
 import { migrationSql, postgresOutbox } from 'millrace/postgres';
 import pg from 'pg';
-import { expect, onTestFinished, test } from 'vitest';
+import { describe, expect, onTestFinished, test } from 'vitest';
 import { z } from 'zod';
-import { postgres } from '../../scripts/brokers/postgres.js';
-import { describeBroker } from '../support/brokers.js';
+import { postgres, startPgBouncer } from '../../scripts/brokers/postgres.js';
+import { describeBroker, useServer } from '../support/brokers.js';
 import { quiet, testService, textOf, unique, until } from '../support/helpers.js';
 import { setUp, testOutbox } from './behaviour.js';
 
@@ -74,5 +74,31 @@ describeBroker(postgres, 'the outbox on PostgreSQL', (server) => {
     await commit(Moved, 1);
 
     await expect.poll(() => moved.map(textOf)).toEqual(['1']);
+  });
+
+  // PgBouncer is set up for a server of the tests' own.
+  describe.runIf(server.isOwn)('through PgBouncer in transaction mode', () => {
+    const pooler = useServer((dir) => startPgBouncer(dir, server.url));
+
+    test('migrates, relays in order from two replicas, and applies a repeat once', async () => {
+      const url = `${pooler.url}${pooler.url.includes('?') ? '&' : '?'}schema=pooled`;
+      const options = { outbox: { pollInterval: 20 } };
+      const { transport, app, insert, rows, moved } = await setUp(url, options);
+      const Move = command('move', z.number(), { key: () => 'one' });
+      const handler = async (n, ctx) => {
+        await insert(ctx.tx, n);
+        ctx.emit(Moved, n);
+      };
+      app.handle(Move, handler, { transactional: true });
+      await app.start();
+      await testService({ name: app.name, transport, database: url, ...options }).start();
+
+      for (const n of [1, 2, 1, 3, 2, 4]) {
+        await app.transaction((tx) => app.send(Move, n, { tx, id: `move-${n}` }));
+      }
+
+      await expect.poll(() => moved.map(textOf)).toEqual(['1', '2', '3', '4']);
+      expect(await rows()).toEqual([1, 2, 3, 4]);
+    });
   });
 });
