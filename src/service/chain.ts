@@ -7,7 +7,7 @@ import type { Contract } from '../contracts/contract.js';
 import { ConfigError } from '../core/errors.js';
 import type { Message } from '../core/message.js';
 import { is, overlay, refuse } from '../core/options.js';
-import { checkOrder } from '../core/router/chain.js';
+import { roleOf } from '../core/router/chain.js';
 import type { Middleware } from '../core/router/handler.js';
 import { transactional } from '../outbox/transactional.js';
 import type { Responder } from '../request-reply/responder.js';
@@ -70,14 +70,9 @@ export function chainFor(
   return [isKept ? responder.answerCommandErrors : responder.answerQueryErrors, ...chain];
 }
 
-/** Whether it is `retry()`, which cannot follow a timeout, or `poison()`, which cannot follow a retry. */
 function endsAttempts(middleware: Middleware): boolean {
-  try {
-    for (const outer of [timeout(1), retry()]) checkOrder('', [outer, middleware]);
-    return false;
-  } catch {
-    return true;
-  }
+  const role = roleOf(middleware);
+  return role === 'retry' || role === 'poison';
 }
 
 function customised(

@@ -123,7 +123,7 @@ export class AttemptContext implements Context {
     checkOptions('emit()', options, sendRules);
     const { message, topic, group, handler } = this;
     const emitter = group ?? `${this.#service}.${handler}`;
-    const id = options.id ?? derivedId(message.id, topic, emitter, this.#emitted.length);
+    const id = options.id ?? derivedId(message.id, topic, this.name, emitter, this.#emitted.length);
     const origin = { inherited: this.base.job.inherited };
     const output = this.#sender.output(contract, data, { ...options, id }, origin);
     // An asynchronous schema reports through outputs(), which a failing handler never reaches.

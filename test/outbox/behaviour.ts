@@ -1,4 +1,6 @@
+import { randomBytes } from 'node:crypto';
 import {
+  bytes,
   ConfigError,
   command,
   event,
@@ -60,6 +62,21 @@ export function testOutbox(url) {
       expect.arrayContaining(Object.entries(metadata)),
     );
     expect(await rows()).toEqual([2]);
+  });
+
+  test('carries a large binary payload, and several outputs in order', async () => {
+    const { transport, app, moved, commit } = await setUp(url());
+    const Blob = event('blob', bytes());
+    const blob = randomBytes(8 * 2 ** 20);
+    const blobs = await collect(transport, 'blob');
+    const emitThree = (_, ctx) => [1, 2, 3].map((n) => ctx.emit(Moved, n));
+    app.on(Blob, emitThree, { transactional: true });
+    await app.start();
+
+    await commit(Blob, blob);
+
+    await expect.poll(() => moved.map(textOf)).toEqual(['1', '2', '3']);
+    expect(blob.equals((await until(() => blobs[0])).payload)).toBe(true);
   });
 
   test('keeps a delay, and creates the group of a command', async () => {

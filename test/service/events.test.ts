@@ -182,3 +182,20 @@ test("app.publish inherits a handler's context, and nothing outside one", async 
       { name: 'billed', correlation_id: 'alone' },
     ]);
 });
+
+test('two events with one id on one topic emit under different ids', async () => {
+  const [Opened, Closed] = ['opened', 'closed'].map((name) =>
+    event(name, z.number(), { topic: 'doors' }),
+  );
+  const Noted = event('noted', z.number());
+  const app = testService();
+  const ids = [];
+  app.on([Opened, Closed], (n, ctx) => ctx.emit(Noted, n));
+  app.on(Noted, (_, ctx) => ids.push(ctx.message.id));
+  await app.start();
+
+  for (const contract of [Opened, Closed]) await app.publish(contract, 1, { id: 'door-1' });
+
+  await until(() => ids.length === 2);
+  expect(ids[0]).not.toBe(ids[1]);
+});

@@ -17,10 +17,18 @@ export function statementsFor(schema: string): Readonly<Record<Statement, string
     FROM ROWS FROM (json_to_recordset($2::text::json)
       AS (topic text, command_group text, head text, payload text, delay float8)) WITH ORDINALITY
     ORDER BY ordinality`;
+  // Most calls write one row, and this takes far less planning.
+  const addOne = `
+    INSERT INTO ${outbox} (service, topic, command_group, head, payload, due_at)
+    VALUES ($1, $2, $3, $4, decode($5, 'base64'), clock_timestamp() + $6::float8 * interval '1 millisecond')`;
+  // PGlite converts bytea a byte at a time.
+  const hex = "encode(payload, 'hex') AS hex";
   const isParked = 'service = $1 AND parked_reason IS NOT NULL AND id = ANY ($2::bigint[])';
   return {
     add,
     addAndNotify: `WITH added AS (${add}) SELECT pg_notify($3, $1)::text`,
+    addOne,
+    addOneAndNotify: `${addOne} RETURNING pg_notify($7, service)::text`,
     mark: `INSERT INTO ${inbox} (key, service) VALUES ($1, $2) ON CONFLICT DO NOTHING RETURNING 1`,
     outcome: `SELECT outcome FROM ${inbox} WHERE key = $1`,
     record: `UPDATE ${inbox} SET outcome = $2 WHERE key = $1`,
@@ -33,7 +41,7 @@ export function statementsFor(schema: string): Readonly<Record<Statement, string
       SET LOCAL jit = off`,
     lock: 'SELECT pg_try_advisory_xact_lock(hashtextextended($1, 0)) AS locked',
     round: `
-      SELECT id::text, topic, command_group, head, payload,
+      SELECT id::text, topic, command_group, head, ${hex},
         ceil(extract(epoch FROM due_at - clock_timestamp()) * 1000)::float8 AS delay
       FROM (
         SELECT *, sum(octet_length(payload)) OVER (ORDER BY id ROWS UNBOUNDED PRECEDING) AS bytes
@@ -52,7 +60,7 @@ export function statementsFor(schema: string): Readonly<Record<Statement, string
         count(parked_reason)::float8 AS parked
       FROM ${outbox} WHERE service = $1`,
     parked: `
-      SELECT id::text, topic, head, payload, parked_reason FROM ${outbox} AS entry
+      SELECT id::text, topic, head, ${hex}, parked_reason FROM ${outbox} AS entry
       WHERE service = $1 AND parked_reason IS NOT NULL AND id > $3::bigint
       ORDER BY entry.id LIMIT $2`,
     retry: `UPDATE ${outbox} SET parked_reason = NULL WHERE ${isParked} RETURNING id::text`,
@@ -69,6 +77,8 @@ export function statementsFor(schema: string): Readonly<Record<Statement, string
 type Statement =
   | 'add'
   | 'addAndNotify'
+  | 'addOne'
+  | 'addOneAndNotify'
   | 'mark'
   | 'outcome'
   | 'record'

@@ -24,7 +24,7 @@ interface Row {
   readonly topic: string;
   readonly command_group: string | null;
   readonly head: string;
-  readonly payload: Uint8Array;
+  readonly hex: string;
   readonly delay: number | null;
   readonly parked_reason: string;
 }
@@ -56,10 +56,14 @@ export class PostgresOutbox implements OutboxStore {
       payload: asBuffer(payload).toString('base64'),
       delay,
     }));
-    const values = [service, JSON.stringify(rows)];
+    const [row] = rows.length === 1 ? rows : [];
+    const name = row ? 'addOne' : 'add';
+    const values = row
+      ? [service, row.topic, row.command_group ?? null, row.head, row.payload, row.delay ?? null]
+      : [service, JSON.stringify(rows)];
     await (this.#database.notifies
-      ? tx.query(this.#sql.addAndNotify, [...values, this.#database.channel(CHANNEL)])
-      : tx.query(this.#sql.add, values));
+      ? tx.query(this.#sql[`${name}AndNotify`], [...values, this.#database.channel(CHANNEL)])
+      : tx.query(this.#sql[name], values));
   }
 
   async mark(tx: Queryable, service: string, key: string): ReturnType<OutboxStore['mark']> {
@@ -156,9 +160,9 @@ export class PostgresOutbox implements OutboxStore {
   }
 }
 
-function messageOf({ head, payload }: Row): Message {
+function messageOf({ head, hex }: Row): Message {
   const { id, metadata } = JSON.parse(head);
-  return sealMessage(id, Object.assign(emptyMetadata(), metadata), payload);
+  return sealMessage(id, Object.assign(emptyMetadata(), metadata), Buffer.from(hex, 'hex'));
 }
 
 function noAnswer(): never {

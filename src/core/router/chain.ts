@@ -11,9 +11,14 @@ export function withRole(role: Role, middleware: Middleware): Middleware {
   return middleware;
 }
 
+/** The role that {@link withRole} gave a middleware, if any. */
+export function roleOf(middleware: Middleware): Role | undefined {
+  return roles.get(middleware);
+}
+
 /** Refuses an order in which `retry()` could not do its work. */
 export function checkOrder(handler: string, chain: readonly Middleware[]): void {
-  const order = chain.map((middleware) => roles.get(middleware));
+  const order = chain.map(roleOf);
   const retryAt = order.indexOf('retry');
   if (retryAt === -1) return;
   const problems: string[] = [];
