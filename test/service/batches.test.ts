@@ -85,11 +85,12 @@ test('halves a batch that throws, and publishes each output once, in its own con
 });
 
 test('retries the whole batch after a RetryAfterError, and a failed item alone', async () => {
-  const { batches } = await setUp([1, 2], { size: 2, wait: 300 }, ([first, second]) => {
-    if (first.ctx.attempt === 1) throw new RetryAfterError(1);
-    second?.fail('not an Error');
+  const { batches } = await setUp([1, 2], { size: 2, wait: 1000 }, (batch) => {
+    if (batch[0].ctx.attempt === 1) throw new RetryAfterError(1);
+    if (batch.length === 2) batch.find(({ data }) => data === 2).fail('not an Error');
   });
-  await expect.poll(() => batches).toEqual([[1, 2], [1, 2], [2]]);
+  // Retries with no key come back in no set order.
+  await expect.poll(() => batches.map((batch) => batch.toSorted())).toEqual([[1, 2], [1, 2], [2]]);
 });
 
 test('keeps the order of a key, with one of its messages per batch', async () => {
