@@ -120,6 +120,11 @@ export interface BatchOptions extends Omit<EventHandlerOptions, 'transactional'>
 /** What counts as a transport. */
 export const transportRule = is.withMethods('a transport', 'publish', 'subscribe', 'provision');
 
+/** The ids of poisoned or parked entries: one, or an array. */
+export const idsRule = is.required(
+  is.either({ ...is.text, expected: "an entry's id" }, is.listOf(is.text)),
+);
+
 const retryRule = is.either(is.options(retryRules), is.oneOf(false));
 const chainRule = is.listOf(is.function);
 const backendMethods = is.withMethods('a backend', 'listen', 'accepts', 'send');

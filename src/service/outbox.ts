@@ -11,8 +11,8 @@ import { type OutboxHealth, Relay } from '../outbox/relay.js';
 import type { OutboxStore, ParkedEntry } from '../outbox/store.js';
 import type { Connection } from './connection.js';
 import { databaseOf, openStore, storeRule } from './database.js';
-import { checkHeadroom, type Encoding } from './encoding.js';
-import type { ServiceOptions } from './options.js';
+import type { Encoding } from './encoding.js';
+import { idsRule, type ServiceOptions } from './options.js';
 import type { SendOptions } from './send-options.js';
 import type { Sender } from './sender.js';
 
@@ -25,10 +25,6 @@ export interface ParkedEntries {
   /** Deletes entries for good. Resolves to the ids that were found. */
   discard(ids: string | readonly string[]): Promise<string[]>;
 }
-
-const idsRule = is.required(
-  is.either({ ...is.text, expected: "an entry's id" }, is.listOf(is.text)),
-);
 
 /** A service's database and its relay, opened on first use. A failed opening is tried again by the next. */
 export class Outbox {
@@ -104,9 +100,7 @@ export class Outbox {
     const { kind, name, topic } = contract;
     const origin = { inherited: scope.getStore() };
     const message = await this.#encoding.toMessage(contract, data, options, origin);
-    const { transport } = this.#connection;
-    transport?.check?.(topic, message);
-    if (transport) checkHeadroom(transport, topic, message);
+    this.#sender.check(topic, message);
     const group = kind === 'command' ? name : undefined;
     const entry = { topic, message, group, delay: withDelay({ delay, at }).delay };
     await (await this.open()).add(tx, this.#options.name, [entry]);
@@ -145,10 +139,7 @@ export class Outbox {
       {
         prepare: (topic, group) =>
           group === undefined ? connection.open() : connection.ensureGroup(topic, group),
-        check: (topic, message) => {
-          connection.check(topic, message);
-          if (connection.transport) checkHeadroom(connection.transport, topic, message);
-        },
+        check: (topic, message) => this.#sender.check(topic, message),
         publish: this.#sender.publish,
       },
       { service, relay, pollInterval, inboxRetention, logger: this.#logger },

@@ -6,6 +6,7 @@ import { ignore } from '../core/time.js';
 import type { Transport } from '../core/transport.js';
 import { forgetCaller } from '../request-reply/wire.js';
 import type { Connection } from './connection.js';
+import { idsRule } from './options.js';
 
 /** Options of {@link PoisonQueue.list}. */
 export interface PoisonListOptions {
@@ -29,10 +30,6 @@ export interface PoisonQueue {
 }
 
 type Action = (entry: PoisonEntry, transport: Transport) => Promise<void>;
-
-const idsRule = is.required(
-  is.either({ ...is.text, expected: "an entry's id" }, is.listOf(is.text)),
-);
 
 /** A stored name. */
 export function poisonTopicOf(service: string): string {

@@ -71,10 +71,15 @@ export class Sender {
     const { topic } = contract;
     const timing = timingOf(options);
     return andThen(this.#encoding.toMessage(contract, data, options, origin), (message) => {
-      this.#connection.check(topic, message, timing);
-      this.#checkHeadroom(topic, message);
+      this.check(topic, message, timing);
       return timing ? { topic, message, options: timing } : { topic, message };
     });
+  }
+
+  /** Refuses what the broker would, now or as a poison copy. Before it is connected, all passes. */
+  check(topic: string, message: Message, options?: PublishOptions): void {
+    this.#connection.check(topic, message, options);
+    this.#checkHeadroom(topic, message);
   }
 
   /** Resolves once the contract can be sent. A command's queue is made first, so none is dropped. */

@@ -105,3 +105,10 @@ export async function drain(iterable) {
   for await (const value of iterable) values.push(value);
   return values;
 }
+
+/** Subscribes without settling, and gives the growing list of deliveries. */
+export async function hold(transport, topic, options = { group: 'g' }) {
+  const deliveries = [];
+  const subscription = await transport.subscribe(topic, (each) => deliveries.push(each), options);
+  return { deliveries, subscription };
+}

@@ -7,7 +7,15 @@ import { connectNats } from 'millrace/nats';
 import { expect, onTestFinished } from 'vitest';
 import { z } from 'zod';
 import { startNats } from '../../../scripts/brokers/nats.js';
-import { closing, scratchDir, testService, textOf, unique, until } from '../../support/helpers.js';
+import {
+  closing,
+  hold,
+  scratchDir,
+  testService,
+  textOf,
+  unique,
+  until,
+} from '../../support/helpers.js';
 
 export const LEDGER = 'MILLRACE_ATTEMPTS_V1';
 
@@ -82,12 +90,7 @@ export function headersOf(...pairs) {
   return made;
 }
 
-/** Subscribes without settling, and gives the growing list of deliveries. */
-export async function hold(transport, topic, options = { group: 'g' }) {
-  const deliveries = [];
-  const subscription = await transport.subscribe(topic, (each) => deliveries.push(each), options);
-  return { deliveries, subscription };
-}
+export { hold };
 
 /** Publishes singly and in a batch, then retries one message and acks them all. */
 export async function expectRoundTrip(transport, topic = unique()) {

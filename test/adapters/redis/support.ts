@@ -4,7 +4,15 @@ import { connectRedis } from 'millrace/redis';
 import { expect, onTestFinished } from 'vitest';
 import { z } from 'zod';
 import { startRedis } from '../../../scripts/brokers/redis.js';
-import { closing, scratchDir, testService, textOf, unique, until } from '../../support/helpers.js';
+import {
+  closing,
+  hold,
+  scratchDir,
+  testService,
+  textOf,
+  unique,
+  until,
+} from '../../support/helpers.js';
 
 export const open = (options) => closing(connectRedis({ logger: false, ...options }));
 
@@ -27,12 +35,7 @@ export async function ownRedis(config) {
 
 export const messages = (...texts) => texts.map((text) => createMessage(String(text)));
 
-/** Subscribes without settling, and gives the growing list of deliveries. */
-export async function hold(transport, topic, options = { group: 'g' }) {
-  const deliveries = [];
-  const subscription = await transport.subscribe(topic, (each) => deliveries.push(each), options);
-  return { deliveries, subscription };
-}
+export { hold };
 
 /** Publishes singly and in a batch, then retries one message and acks them all. */
 export async function expectRoundTrip(transport, topic = unique()) {
